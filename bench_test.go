@@ -1,0 +1,148 @@
+package contember
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"maps"
+	"math/rand/v2"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"net/netip"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/realclientip/realclientip-go"
+	"go.uber.org/zap"
+)
+
+func BenchmarkResolve(b *testing.B) {
+	lines := []string{publicPeer + ", 10.0.0.7, 192.168.1.1"}
+	for _, n := range []int{10, 10_000} {
+		random := rand.New(rand.NewPCG(1, 2))
+		var ranges []netip.Prefix
+		for len(ranges) < n-len(enginePrivateRanges) {
+			addr := netip.AddrFrom4([4]byte{byte(random.IntN(224)), byte(random.Uint32()), byte(random.Uint32()), 0})
+			ranges = append(ranges, netip.PrefixFrom(addr, 24))
+		}
+		ranges = append(ranges, enginePrivateRanges...)
+
+		b.Run(fmt.Sprintf("ranges=%d/with=contember", n), func(b *testing.B) {
+			b.ReportAllocs()
+			trusted, want := trustList{fixed: newTrie(ranges)}, netip.MustParseAddr(publicPeer)
+			for b.Loop() {
+				if got, _ := resolve(netip.Addr{}, lines, addressList, trusted); got != want {
+					b.Fatal(got)
+				}
+			}
+		})
+		b.Run(fmt.Sprintf("ranges=%d/with=realclientip", n), func(b *testing.B) {
+			b.ReportAllocs()
+			var nets []net.IPNet
+			for _, prefix := range ranges {
+				_, parsed, _ := net.ParseCIDR(prefix.String())
+				nets = append(nets, *parsed)
+			}
+			strategy := realclientip.Must(realclientip.NewRightmostTrustedRangeStrategy(headerForwardedFor, nets))
+			header := http.Header{headerForwardedFor: lines}
+			for b.Loop() {
+				if got := strategy.ClientIP(header, ""); got != publicPeer {
+					b.Fatal(got)
+				}
+			}
+		})
+	}
+}
+
+// BenchmarkRequest sends one request at a time through a real Caddy. Its figures
+// include the client and the upstream, which are the same for every proxy.
+func BenchmarkRequest(b *testing.B) {
+	setLogLevel(b, "ERROR")
+	e := startEdge(b, withKey)
+	sealed := e.signIn()
+	e.upstream.Config.Handler = replyJSON(signInReply)
+	for _, request := range []struct{ name, path, token string }{
+		{"key", "/content/blog/live", loginPlaceholder},
+		{"sealed", "/content/blog/live", sealed},
+		{"signin", "/tenant", loginPlaceholder},
+	} {
+		for _, proxy := range []struct{ name, server, site string }{
+			{"bare", "", "reverse_proxy UPSTREAM"},
+			{"contember", "", proxied(withKey)},
+			{"header_up", "trusted_proxies static private_ranges\ntrusted_proxies_strict", `reverse_proxy UPSTREAM {
+				header_up X-Contember-Client-IP {client_ip}
+				header_up X-Contember-Client-User-Agent {header.User-Agent}
+				header_up Authorization "Bearer {env.TEST_KEY}"
+			}`},
+		} {
+			b.Run("request="+request.name+"/proxy="+proxy.name, func(b *testing.B) {
+				b.ReportAllocs()
+				e.load(config(proxy.server, proxy.site))
+				r := newRequest(b, "POST", "http://"+e.addr+request.path, nil,
+					"Authorization: Bearer "+request.token, "X-Forwarded-For: "+publicPeer)
+				for b.Loop() {
+					response, err := http.DefaultClient.Do(r)
+					if err != nil || response.StatusCode != http.StatusOK {
+						b.Fatal(response, err)
+					}
+					_, _ = io.Copy(io.Discard, response.Body)
+					response.Body.Close()
+				}
+			})
+		}
+	}
+}
+
+// benchmarkHandler times the handler alone, with nothing after it.
+func benchmarkHandler(b *testing.B, h *Handler, headers ...string) {
+	b.ReportAllocs()
+	ctx, cancel := caddy.NewContext(caddy.Context{Context: context.Background()})
+	defer cancel()
+	if err := h.Provision(ctx); err != nil {
+		b.Fatal(err)
+	}
+	w := httptest.NewRecorder()
+	r := newRequest(b, "POST", "http://api.example.com/content/blog/live", nil, headers...)
+	r.RemoteAddr = privatePeer + ":50000"
+	r = caddyhttp.PrepareRequest(r, caddy.NewReplacer(), w, nil)
+	sent, strips := r.Header, strings.HasPrefix(headers[0], clientHeaderPrefix)
+	next := caddyhttp.HandlerFunc(func(_ http.ResponseWriter, out *http.Request) error {
+		if first(out.Header[headerClientIP]) != publicPeer {
+			b.Fatal(out.Header[headerClientIP])
+		}
+		return nil
+	})
+	h.logger = zap.NewNop()
+	for b.Loop() {
+		if strips {
+			r.Header = maps.Clone(sent)
+		}
+		if err := h.ServeHTTP(w, r, next); err != nil || w.Code != http.StatusOK {
+			b.Fatal(w.Code, err)
+		}
+	}
+}
+
+func BenchmarkHandler(b *testing.B) {
+	for _, request := range [][2]string{{"key", loginPlaceholder}, {"sealed", storedToken}} {
+		b.Run("request="+request[0], func(b *testing.B) {
+			benchmarkHandler(b, &Handler{APIKey: backendKey, SessionSecret: []string{secretA}}, "Authorization: Bearer "+request[1],
+				"X-Forwarded-For: "+publicPeer, "User-Agent: bench", "Content-Type: application/json", "Accept: */*")
+		})
+	}
+}
+
+func BenchmarkHugeHeaders(b *testing.B) {
+	for _, size := range []int{16_000, 1_000_000} {
+		requests := hugeHeaders(size)
+		for _, name := range slices.Sorted(maps.Keys(requests)) {
+			b.Run(fmt.Sprintf("headers=%s/bytes=%d", name, size), func(b *testing.B) {
+				benchmarkHandler(b, &Handler{APIKey: backendKey, ClientIPHeader: "Forwarded"}, requests[name]...)
+			})
+		}
+	}
+}

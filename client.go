@@ -1,0 +1,117 @@
+package contember
+
+import (
+	"net"
+	"net/http"
+	"net/netip"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"golang.org/x/net/http/httpguts"
+)
+
+// The engine keeps no more than this, and answers 431 if headers pile up.
+const (
+	maxUserAgent = 512
+	maxCountry   = 64
+)
+
+// client is what the edge knows about the sender of a request.
+type client struct {
+	ip         string // canonical text; empty if there is no usable address
+	remoteAddr string // ip with a port, as in http.Request.RemoteAddr
+	origin     origin
+	userAgent  string
+	country    string
+}
+
+// peerTrusted reports whether the headers of the connection's peer are believed.
+func (c *client) peerTrusted() bool { return c.origin != fromUntrustedPeer }
+
+// identify works out who sent r. It never reads Caddy's client_ip, which by
+// default is the leftmost entry of X-Forwarded-For: the one that clients write.
+func (h *Handler) identify(r *http.Request) client {
+	c := client{userAgent: truncate(first(r.Header[headerUserAgent]), maxUserAgent)}
+
+	trusted := trustList{fixed: h.trusted}
+	if h.source != nil {
+		ranges := h.source.GetIPRanges(r)
+		var built bool
+		if trusted.changing, built = h.sourceTrie.get(ranges); built {
+			h.warnIfTrustingAll("trusted_proxies_source", ranges)
+		}
+	}
+
+	addr, hasAddr := parseNode(r.RemoteAddr)
+	if hasAddr && trusted.contains(addr) || !hasAddr && h.trustPrivate && overUnixSocket(r) || serverTrustsPeer(r) {
+		addr, c.origin = resolve(addr, r.Header[h.chainHeader], h.chainFormat, trusted)
+	}
+	if addr.IsValid() {
+		c.remoteAddr = netip.AddrPortFrom(addr, 0).String()
+		c.ip = strings.Trim(strings.TrimSuffix(c.remoteAddr, ":0"), "[]")
+	}
+	return c
+}
+
+func overUnixSocket(r *http.Request) bool {
+	_, unix := r.Context().Value(http.LocalAddrContextKey).(*net.UnixAddr)
+	return unix || r.RemoteAddr == "@"
+}
+
+func serverTrustsPeer(r *http.Request) bool {
+	trusted, _ := caddyhttp.GetVar(r.Context(), caddyhttp.TrustedProxyVarKey).(bool)
+	return trusted
+}
+
+// publish makes the rest of Caddy, access logs included, agree with the engine
+// about the client's address.
+func (c *client) publish(r *http.Request) {
+	var ip any = c.ip
+	caddyhttp.SetVar(r.Context(), caddyhttp.ClientIPVarKey, ip)
+	replacer(r).Set("http.contember.client_ip", ip)
+}
+
+// readCountryHeader applies country_from. It runs before headers are stripped,
+// since that header may be one of them. If it is repeated, the last line is the
+// one that the peer added.
+func (h *Handler) readCountryHeader(r *http.Request, c *client) {
+	if h.countryFrom == "" || !c.peerTrusted() {
+		return
+	}
+	if lines := r.Header[h.countryFrom]; len(lines) > 0 {
+		c.setCountry(lines[len(lines)-1])
+	}
+}
+
+// readCountryPlaceholder applies country. It runs after headers are stripped, so
+// that the placeholder cannot yield a forged one.
+func (h *Handler) readCountryPlaceholder(r *http.Request, c *client) {
+	if h.Country != "" {
+		c.setCountry(replacer(r).ReplaceAll(h.Country, ""))
+	}
+}
+
+func (c *client) setCountry(country string) {
+	if country = truncate(strings.TrimSpace(country), maxCountry); httpguts.ValidHeaderFieldValue(country) {
+		c.country = country
+	}
+}
+
+// truncate cuts s to at most n bytes, and not inside a UTF-8 sequence.
+func truncate(s string, n int) string {
+	if len(s) <= n {
+		return s
+	}
+	for end := n; end > n-utf8.UTFMax; end-- {
+		if utf8.RuneStart(s[end]) {
+			return s[:end]
+		}
+	}
+	return s[:n]
+}
+
+func replacer(r *http.Request) *caddy.Replacer {
+	return r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
+}

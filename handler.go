@@ -1,0 +1,72 @@
+package contember
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"net/http"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+)
+
+// passage is what one handler tells another that follows it in the same route.
+// The second sees a request that the first has rewritten, and could find neither
+// the client nor the client's credential in it.
+type passage struct {
+	client     client
+	credential credential
+}
+
+type passageKey struct{}
+
+var errTooEarly = errors.New("TLS handshake not complete, the peer's address cannot be verified")
+
+// ServeHTTP hands next a copy of r that is fit for the engine. Only the copy
+// ever holds the backend key or an opened token; placeholders, access logs and
+// error routes all read r.
+func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	// The source address of QUIC 0-RTT data can be spoofed. Caddy's own IP
+	// matchers answer the same, and the client retries after the handshake.
+	if r.TLS != nil && !r.TLS.HandshakeComplete {
+		return caddyhttp.Error(http.StatusTooEarly, errTooEarly)
+	}
+
+	// 1. Resolve the client.
+	var this passage
+	earlier, repeated := r.Context().Value(passageKey{}).(*passage)
+	if repeated {
+		this = *earlier
+	} else {
+		this.client = h.identify(r)
+		this.client.publish(r)
+	}
+	h.readCountryHeader(r, &this.client)
+
+	// 2. Strip what the client may have forged.
+	forged := h.strip(r.Header)
+	h.readCountryPlaceholder(r, &this.client)
+
+	// 3. Inject what we know.
+	out := r.WithContext(context.WithValue(r.Context(), passageKey{}, &this))
+	out.Header = make(http.Header, len(r.Header)+maxAddedHeaders)
+	maps.Copy(out.Header, r.Header)
+	h.inject(out, &this.client)
+	if this.credential != credentialUntouched {
+		return next.ServeHTTP(w, out) // the earlier handler has done the rest
+	}
+
+	// 4. Choose the credential.
+	var opened bool
+	this.credential, opened = h.authorize(out, &this.client)
+	if !repeated {
+		h.observeRequest(r, &this, forged)
+	}
+	if !opened {
+		h.rejectToken(w, out, &this)
+		return nil
+	}
+	h.setForwarding(out, &this)
+
+	// 5. Seal the tokens in the reply.
+	return h.forward(w, out, next, &this)
+}

@@ -1,0 +1,130 @@
+package contember
+
+import (
+	"net/http"
+	"slices"
+	"strings"
+)
+
+// Header names, in the canonical form that keys an http.Header.
+const (
+	clientHeaderPrefix    = "X-Contember-Client-"
+	headerClientIP        = clientHeaderPrefix + "Ip"
+	headerClientUserAgent = clientHeaderPrefix + "User-Agent"
+	headerCountry         = clientHeaderPrefix + "Geo-Country"
+
+	headerAuthorization = "Authorization"
+	headerForwardedFor  = "X-Forwarded-For"
+	headerUserAgent     = "User-Agent"
+)
+
+// maxAddedHeaders is the room to leave in the copy of a request's headers.
+const maxAddedHeaders = 4
+
+// strip removes the headers that only the edge may set, and returns how many it
+// found. It works on the original request, so that no placeholder or error route
+// can hand a forged value on.
+func (h *Handler) strip(header http.Header) (forged int) {
+	for name := range header {
+		if h.isClientHeader(name) {
+			delete(header, name)
+			// A trusted peer may state the client in one of these very headers.
+			if name != h.chainHeader && name != h.countryFrom {
+				forged++
+			}
+		}
+	}
+	return forged
+}
+
+func (h *Handler) isClientHeader(name string) bool {
+	const n = len(clientHeaderPrefix)
+	return len(name) >= n && strings.EqualFold(name[:n], clientHeaderPrefix) ||
+		len(name) == len(h.countryHeader) && strings.EqualFold(name, h.countryHeader)
+}
+
+// inject describes the client to the engine.
+func (h *Handler) inject(out *http.Request, c *client) {
+	if c.ip != "" {
+		out.Header[headerClientIP] = []string{c.ip}
+	}
+	// Sent even when empty, or the engine would record the edge's User-Agent.
+	out.Header[headerClientUserAgent] = []string{c.userAgent}
+	if c.country != "" {
+		out.Header[h.countryHeader] = []string{c.country}
+	}
+
+	// reverse_proxy deletes each header that Connection names, ours included.
+	removeItems(out.Header, "Connection", ",", h.isOurHeader)
+
+	// Trailers would be a second set of headers, which arrives after this check.
+	out.Trailer = nil
+}
+
+func (h *Handler) isOurHeader(name string) bool {
+	return h.isClientHeader(name) || slices.ContainsFunc(
+		[]string{headerAuthorization, headerForwardedFor, headerUserAgent, "Accept-Encoding"},
+		func(ours string) bool { return strings.EqualFold(name, ours) })
+}
+
+// setForwarding sets what the engine reads without the flag: X-Forwarded-For and
+// User-Agent.
+//
+// With the backend key the edge speaks as itself, since the engine records these
+// two as the forwarder's. Any other credential may lack the flag, and then these
+// two are all that the engine knows of the client.
+func (h *Handler) setForwarding(out *http.Request, p *passage) {
+	asEdge := p.credential == credentialBackendKey && h.forwarder != ""
+	if asEdge {
+		out.Header[headerUserAgent] = []string{h.forwarder}
+	} else {
+		out.Header[headerUserAgent] = []string{p.client.userAgent}
+	}
+
+	// reverse_proxy fills a missing X-Forwarded-For from RemoteAddr, and leaves
+	// out one that is nil.
+	if asEdge || p.client.ip == "" {
+		out.Header[headerForwardedFor] = nil
+	} else {
+		delete(out.Header, headerForwardedFor)
+	}
+	if p.client.ip != "" {
+		out.RemoteAddr = p.client.remoteAddr
+	}
+}
+
+// removeItems takes the items that match out of a header that is a list, and
+// leaves a header with none of them as it is. The old lines are not written to:
+// the original request shares them.
+func removeItems(header http.Header, name, sep string, match func(item string) bool) {
+	matches := func(line string) bool {
+		for item := range strings.SplitSeq(line, sep) {
+			if match(trimBlanks(item)) {
+				return true
+			}
+		}
+		return false
+	}
+	if !slices.ContainsFunc(header[name], matches) {
+		return
+	}
+	var kept []string
+	for item := range strings.SplitSeq(strings.Join(header[name], sep), sep) {
+		if item = trimBlanks(item); item != "" && !match(item) {
+			kept = append(kept, item)
+		}
+	}
+	if kept == nil {
+		delete(header, name)
+	} else {
+		header[name] = []string{strings.Join(kept, sep+" ")}
+	}
+}
+
+// first returns the first line of a header, which is the one the engine reads.
+func first(lines []string) string {
+	if len(lines) == 0 {
+		return ""
+	}
+	return lines[0]
+}

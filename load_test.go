@@ -1,0 +1,236 @@
+package contember
+
+import (
+	"context"
+	"flag"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/netip"
+	"runtime"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+)
+
+var fullLoad = flag.Bool("full-load", false, "run the load tests at full size")
+
+func loadSize(quick, full int) int {
+	if *fullLoad {
+		return full
+	}
+	return quick
+}
+
+// startLoad runs an edge whose upstream keeps nothing between requests.
+func startLoad(t *testing.T, options string, upstream http.HandlerFunc) (*edge, *http.Client) {
+	t.Helper()
+	setLogLevel(t, "ERROR")
+	e := newEdge(t)
+	e.upstream.Config.Handler = upstream
+	e.reload(options)
+	transport := &http.Transport{MaxIdleConnsPerHost: 64, DialContext: func(ctx context.Context, _, addr string) (net.Conn, error) {
+		return dialProxied(ctx, addr, privatePeer)
+	}}
+	t.Cleanup(transport.CloseIdleConnections)
+	return e, &http.Client{Transport: transport, Timeout: time.Minute}
+}
+
+// identity is one client, with an address and a session of its own.
+type identity uint32
+
+func (id identity) ip() string {
+	return netip.AddrFrom4([4]byte{11, byte(id >> 16), byte(id >> 8), byte(id)}).String()
+}
+func (id identity) token() string { return fmt.Sprintf("%040x", uint32(id)) }
+
+// mirror mints the token that a request asks for, and reports what it received.
+func mirror(w http.ResponseWriter, r *http.Request) {
+	replyJSON(fmt.Sprintf(`{"token":%q,"saw":"%s|%s|%s|%s"}`, r.URL.RawQuery, r.Header.Get(headerClientIP),
+		r.Header.Get(headerClientUserAgent), r.Header.Get(headerForwardedFor), r.Header.Get(headerAuthorization)))(w, r)
+}
+
+func (id identity) call(client *http.Client, addr, token string) (string, error) {
+	request, _ := http.NewRequest(http.MethodPost, "http://"+addr+"/tenant?"+id.token(), nil)
+	request.Header = http.Header{
+		headerForwardedFor: {forgedIP + ", " + id.ip()}, headerUserAgent: {fmt.Sprint(id)}, headerAuthorization: {"Bearer " + token},
+	}
+	response, err := client.Do(request)
+	if err != nil {
+		return "", err
+	}
+	defer response.Body.Close()
+	body, err := io.ReadAll(response.Body)
+	return string(body), err
+}
+
+// visit signs in and uses the session. It fails t on any wrong answer, and returns
+// the key that the upstream saw, or an error if a connection broke.
+func (id identity) visit(t *testing.T, client *http.Client, addr string) (key string, err error) {
+	body, err := id.call(client, addr, loginPlaceholder)
+	if err != nil {
+		return "", err
+	}
+	sealed := sealedPattern.FindString(body)
+	key, ok := strings.CutPrefix(body, fmt.Sprintf(`{"token":%q,"saw":"%s|%d||Bearer `, sealed, id.ip(), id))
+	if !ok {
+		t.Errorf("%d signed in and got %s", id, body)
+	}
+	if body, err = id.call(client, addr, sealed); err != nil {
+		return "", err
+	}
+	if want := fmt.Sprintf(`{"token":%q,"saw":"%s|%d|%[2]s|Bearer %[1]s"}`, id.token(), id.ip(), id); body != want {
+		t.Errorf("got  %s\nwant %s", body, want)
+	}
+	return strings.TrimSuffix(key, `"}`), nil
+}
+
+// inParallel calls work with each number up to n, until it returns false.
+func inParallel(t *testing.T, workers, n int, work func(identity) bool) {
+	var next atomic.Uint32
+	var group sync.WaitGroup
+	for range workers {
+		group.Go(func() {
+			for id := next.Add(1); int(id) <= n && !t.Failed() && work(identity(id)); id = next.Add(1) {
+				continue
+			}
+		})
+	}
+	group.Wait()
+}
+
+func TestLoadKeepsClientsApart(t *testing.T) {
+	e, client := startLoad(t, withKey, mirror)
+	inParallel(t, 32, loadSize(1000, 100_000), func(id identity) bool {
+		if key, err := id.visit(t, client, e.addr); err != nil || key != backendKey {
+			t.Errorf("%d: key %q, %v", id, key, err)
+		}
+		return true
+	})
+}
+
+// footprint is what the process holds once its connections are closed.
+type footprint struct {
+	goroutines int
+	heap       uint64
+}
+
+func (e *edge) footprint(client *http.Client) footprint {
+	client.CloseIdleConnections()
+	e.upstream.CloseClientConnections()
+	time.Sleep(100 * time.Millisecond)
+	logs.reset()
+	runtime.GC()
+	runtime.GC() // empties sync.Pools
+	var stats runtime.MemStats
+	runtime.ReadMemStats(&stats)
+	return footprint{runtime.NumGoroutine(), stats.HeapAlloc}
+}
+
+func (e *edge) wantFootprint(client *http.Client, before footprint) {
+	e.t.Helper()
+	var after footprint
+	defer func() { e.t.Logf("before %+v, after %+v", before, after) }()
+	eventually(e.t, "memory and goroutines to return", func() bool {
+		after = e.footprint(client)
+		return after.goroutines <= before.goroutines && after.heap <= before.heap+1<<20
+	})
+}
+
+func TestLoadAcrossReloads(t *testing.T) {
+	key := func(generation int64) string { return fmt.Sprintf("key_%d", generation) }
+	options := func(generation int64) string { return "api_key " + key(generation) + "\nsession_secret " + secretA }
+	e, client := startLoad(t, options(0), mirror)
+	before := e.footprint(client)
+
+	var loading, loaded, visits, broken atomic.Int64
+	var stop atomic.Bool
+	var traffic sync.WaitGroup
+	defer traffic.Wait()
+	defer stop.Store(true)
+	traffic.Go(func() {
+		inParallel(t, 8, 1_000_000, func(id identity) bool {
+			// The config before the loaded one may still be draining.
+			oldest := loaded.Load() - 1
+			got, err := id.visit(t, client, e.addr)
+			var generation int64
+			if err != nil { // Caddy closes the old server's connections.
+				broken.Add(1)
+			} else if _, err := fmt.Sscanf(got, "key_%d", &generation); err != nil || generation < oldest || generation > loading.Load() {
+				t.Errorf("the upstream got %q while %s was loaded", got, key(loaded.Load()))
+			} else {
+				visits.Add(1)
+			}
+			return !stop.Load()
+		})
+	})
+	serveSome := func() {
+		target := visits.Load() + 50
+		eventually(t, "traffic", func() bool { return visits.Load() >= target || t.Failed() })
+	}
+	for generation := range int64(loadSize(5, 50)) {
+		loading.Store(generation + 1)
+		if err := e.tryLoad(config("", proxied(options(generation+1)))); err != nil {
+			t.Fatal(err)
+		}
+		loaded.Store(generation + 1)
+		serveSome()
+		if e.tryLoad(config("", proxied("api_key refused\ntrusted_proxies nonsense"))) == nil {
+			t.Fatal("a bad config was loaded")
+		}
+		serveSome()
+	}
+	stop.Store(true)
+	traffic.Wait()
+	t.Logf("%d visits, %d on connections that a reload closed", visits.Load(), broken.Load())
+	if got, err := identity(1).visit(t, client, e.addr); got != key(loaded.Load()) {
+		t.Errorf("in the end the upstream got %q, %v", got, err)
+	}
+	e.wantFootprint(client, before)
+}
+
+func TestLoadWithADyingUpstream(t *testing.T) {
+	e, client := startLoad(t, withKey, dieAfter("Content-Length: 1000000\r\n", signInReply+strings.Repeat(" ", 64<<10)))
+	before := e.footprint(client)
+	inParallel(t, 8, loadSize(200, 5000), func(id identity) bool {
+		body, err := id.call(client, e.addr, loginPlaceholder)
+		if wantNoSecret(t, body); err != nil || !strings.Contains(body, `"code":502`) {
+			t.Errorf("got %.100q, %v", body, err)
+		}
+		return true
+	})
+	e.wantFootprint(client, before)
+}
+
+// hugeHeaders are the requests of about size bytes that cost the handler most.
+// BenchmarkHugeHeaders times them.
+func hugeHeaders(size int) map[string][]string {
+	fill := func(item string) string { return strings.Repeat(item, size/len(item)) }
+	var many []string
+	for i := range size / 32 {
+		many = append(many, fmt.Sprintf("X-Contember-Client-%08d: x", i))
+	}
+	const chain = "Forwarded: for=" + publicPeer
+	return map[string][]string{
+		"hops":       {chain + fill(",for=10.0.0.7")},
+		"commas":     {chain + fill(",")},
+		"quotes":     {chain + `;a="` + fill(`\",`) + `"`},
+		"forged":     append(many, chain),
+		"connection": {chain, "Connection: " + fill("a,User-Agent,")},
+		"cookies":    {chain, "Cookie: " + fill("a=1;contember_session=1;")},
+	}
+}
+
+func TestHeadersAtTheSizeLimit(t *testing.T) {
+	setLogLevel(t, "ERROR")
+	e := newEdge(t)
+	e.load(config("max_header_size 1MiB", proxied(withKey+"client_ip_header Forwarded")))
+	for _, headers := range hugeHeaders(1_000_000) {
+		x := e.from(privatePeer, headers...)
+		x.wantHeader(headerClientIP, publicPeer)
+		x.wantHeader(headerUserAgent, "caddy-contember")
+	}
+}

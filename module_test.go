@@ -1,0 +1,200 @@
+package contember
+
+import (
+	"encoding/json"
+	"path/filepath"
+	"reflect"
+	"strings"
+	"testing"
+
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+)
+
+func TestConfigurationErrors(t *testing.T) {
+	t.Setenv("BLANK", " \n")
+	t.Setenv("BAD_KEY", backendKey+"!")
+	t.Setenv("BAD_RANGES", "10.0.0.0/8, nonsense")
+	setLogLevel(t, "INFO") // At DEBUG, Caddy itself logs the config's text, with any literal in it.
+	e := startEdge(t, withKey)
+	for options, want := range map[string]string{
+		"api_key":                                "api_key: needs a value",
+		`api_key ""`:                             "api_key: needs a value",
+		`api_key " "`:                            "api_key: is empty",
+		"api_key Bearer":                         "api_key: is empty",
+		"api_key " + backendKey + " " + otherKey: "api_key: takes one value, not 2",
+		withKey + withKey:                        "api_key: is set twice",
+		"api_key " + backendKey + " {\nx\n}":     "api_key: takes no block",
+		"api_key {env.UNSET_KEY}":                "api_key: {env.UNSET_KEY} is empty or not set",
+		"api_key {env.BLANK}":                    "api_key: {env.BLANK} is empty or not set",
+		"api_key {env.BAD_KEY}":                  "api_key: the engine takes only",
+		"api_key {file./no/such/file}":           "api_key: open /no/such/file",
+		"api_key {" + backendKey + "}":           "api_key: unknown placeholder",
+		"api_key=" + backendKey:                  "unknown option (a value that looks like a secret)",
+		"apikey " + backendKey:                   `unknown option "apikey"`,
+
+		withKey + "client_tokens keep":        `client_tokens: unknown value "keep"; use replace or pass`,
+		withKey + "client_tokens " + otherKey: "client_tokens: unknown value",
+		withKey + "sessions jwt":              `sessions: unknown value "jwt"`,
+		withKey + "sessions " + secretA:       "sessions: unknown value",
+		withKey + "forwarder \"a\nb\"":        `forwarder: "a\nb" is not a User-Agent`,
+		withKey + "forwarder {env.BLANK}":     `forwarder: "{env.BLANK}" is not a User-Agent`,
+		withKey + "forwarder {host}":          "forwarder: unknown placeholder",
+		"client_tokens pass":                  "client_tokens: has no effect without api_key",
+		"forwarder off":                       "forwarder: has no effect without api_key",
+		"sessions cookie":                     "sessions: has no effect without api_key",
+		"session_secret " + secretA:           "session_secret: has no effect without api_key",
+
+		withKey + "session_secret":                                     "session_secret: needs a value",
+		withKey + "session_secret " + secretA[:31]:                     "session_secret: secret 1 has fewer than 32",
+		withKey + "session_secret " + secretA + " " + secretB[:31]:     "session_secret: secret 2 has fewer than 32",
+		withKey + "session_secret " + secretA + " {env.UNSET_KEY}":     "session_secret: secret 2: {env.UNSET_KEY} is empty",
+		withKey + "session_secret {evn.CONTEMBER_SESSION_SECRET_TYPO}": "session_secret: secret 1: unknown placeholder",
+		withKey + "sessions plain\nsession_secret " + secretA:          "session_secret: has no effect with sessions plain",
+
+		"trusted_proxies":                           "trusted_proxies: needs a value",
+		"trusted_proxies 10.0.0.0/33":               `trusted_proxies: "10.0.0.0/33" is not`,
+		"trusted_proxies example.com":               `trusted_proxies: "example.com" is not`,
+		"trusted_proxies fe80::1%eth0":              `trusted_proxies: "fe80::1%eth0" is not`,
+		"trusted_proxies {env.BAD_RANGES}":          `trusted_proxies: "nonsense" is not`,
+		"trusted_proxies {env.BAD_KEY}":             "trusted_proxies: (a value that looks like a secret) is not",
+		"trusted_proxies {file./no/such/file}":      "trusted_proxies: open /no/such/file",
+		"trusted_proxies_source":                    "trusted_proxies_source: needs the name",
+		"trusted_proxies_source nope":               "http.ip_sources.nope",
+		"trusted_proxies_source static 10.0.0.0/33": "10.0.0.0/33",
+		"trust_private false":                       `trust_private: unknown value "false"; use on or off`,
+
+		"client_ip_header X-Real-IP:":          `client_ip_header: "X-Real-IP:" is not a header name`,
+		"client_ip_header cookie":              `client_ip_header: the header "cookie" has another use`,
+		"country_from {geoip.country}":         `country_from: "{geoip.country}" is not a header name`,
+		"country_from x-forwarded-for":         `country_from: "x-forwarded-for" holds the client's address`,
+		"country_header Authorization":         `country_header: the header "Authorization" has another use`,
+		"country_header X-Contember-Client-IP": "holds the client's address",
+		"country CZ\ncountry_from X-Geo":       "country and country_from",
+	} {
+		err := e.tryLoad(config("", proxied(options)))
+		if err == nil || !strings.Contains(err.Error(), want) {
+			t.Fatalf("%s\ngave %v\nwant %s", options, err, want)
+		}
+		wantNoSecret(t, err.Error())
+	}
+
+	err := e.tryLoad(config("", "contember "+backendKey))
+	if err == nil || !strings.Contains(err.Error(), "options go in its block") {
+		t.Fatalf("a key as an argument gave %v", err)
+	}
+	wantNoSecret(t, err.Error()+logs.String())
+	e.from(publicPeer).wantHeader(headerAuthorization, "Bearer "+backendKey)
+}
+
+func TestConfigurationWarnings(t *testing.T) {
+	for options, want := range map[string]string{
+		"trusted_proxies 0.0.0.0/0":               "trusts every address",
+		"trusted_proxies ::/0":                    "trusts every address",
+		"trusted_proxies_source static 0.0.0.0/0": "trusts every address",
+		"api_key short":                           "too short to seal",
+
+		"api_key short\nsessions plain":            "",
+		"api_key short\nsession_secret " + secretA: "",
+		withKey + "trusted_proxies 0.0.0.0/1":      "",
+	} {
+		startEdge(t, options).from(publicPeer)
+		var got string
+		for line := range strings.Lines(logs.String()) {
+			if strings.Contains(line, `"warn"`) && strings.Contains(line, "http.handlers.contember") {
+				got += line
+			}
+		}
+		if !strings.Contains(got, want) || want == "" && got != "" {
+			t.Errorf("%s\nlogged %q, want %q", options, got, want)
+		}
+	}
+}
+
+func TestSecretsAsPeopleSaveThem(t *testing.T) {
+	wide := func(text, format string) (out string) {
+		for _, c := range text {
+			out += strings.Replace(format, "c", string(c), 1)
+		}
+		return out
+	}
+	e := startEdge(t, withKey+"session_secret "+otherKey)
+	sealed := e.signIn()
+	check := func(key, sessionSecret string) {
+		t.Helper()
+		e.reload("api_key " + key + "\nsession_secret " + sessionSecret)
+		e.from(publicPeer).wantHeader(headerAuthorization, "Bearer "+backendKey)
+		e.from(publicPeer, "Authorization: Bearer "+sealed).wantHeader(headerAuthorization, "Bearer "+rawToken)
+	}
+	for _, save := range []func(string) string{
+		func(s string) string { return s + "\n" },
+		func(s string) string { return " " + s + " \r\n\r\n" },
+		func(s string) string { return "\ufeff" + s + "\r\n" },
+		func(s string) string { return "Bearer " + s + "\n" },
+		func(s string) string { return `"` + s + `"` },
+		func(s string) string { return "\xff\xfe" + wide(s+"\r\n", "c\x00") },
+		func(s string) string { return "\xfe\xff" + wide(s+"\r\n", "\x00c") },
+		func(s string) string { return wide("bearer "+s+"\n", "c\x00") },
+	} {
+		dir := t.TempDir()
+		check("{file."+writeFile(t, filepath.Join(dir, "key"), save(backendKey))+"}",
+			"{file."+writeFile(t, filepath.Join(dir, "secret"), save(otherKey))+"}")
+		if !strings.Contains(save(""), "\x00") {
+			t.Setenv("KEY", save(backendKey))
+			t.Setenv("SECRET", save(otherKey))
+			check("{env.KEY}", "{env.SECRET}")
+		}
+	}
+	check("Bearer "+backendKey, `"Bearer `+otherKey+`"`)
+}
+
+func TestMatcher(t *testing.T) {
+	e := startSite(t, "contember /tenant {\n"+withKey+"}\nreverse_proxy UPSTREAM")
+	e.from(publicPeer).wantHeader(headerAuthorization, "Bearer "+backendKey)
+	e.send(publicPeer, "GET /other").wantHeader(headerAuthorization)
+}
+
+// Users have stored both forms, so neither may change.
+func TestEveryOptionHasItsJSONTwin(t *testing.T) {
+	var h Handler
+	err := h.UnmarshalCaddyfile(caddyfile.NewTestDispenser(`contember {
+		api_key {env.KEY}
+		client_tokens pass
+		trusted_proxies 10.0.0.0/8 private_ranges
+		trusted_proxies_source static 203.0.113.0/24
+		trusted_proxies {env.RANGES}
+		trust_private on
+		client_ip_header X-Real-IP
+		forwarder off
+		country_from CF-IPCountry
+		country {geoip.country}
+		country_header X-Geo
+		sessions cookie
+		session_secret {env.NEW} {env.OLD}
+	}`))
+	if err != nil {
+		t.Fatal(err)
+	}
+	got, _ := json.Marshal(&h)
+	wantSameJSON(t, string(got), `{
+		"api_key": "{env.KEY}",
+		"client_tokens": "pass",
+		"trusted_proxies": ["10.0.0.0/8", "private_ranges", "{env.RANGES}"],
+		"trusted_proxies_source": {"source": "static", "ranges": ["203.0.113.0/24"]},
+		"trust_private": true,
+		"client_ip_header": "X-Real-IP",
+		"forwarder": "off",
+		"country_from": "CF-IPCountry",
+		"country": "{geoip.country}",
+		"country_header": "X-Geo",
+		"sessions": "cookie",
+		"session_secret": ["{env.NEW}", "{env.OLD}"]
+	}`)
+}
+
+func wantSameJSON(t *testing.T, got, want string) {
+	t.Helper()
+	var a, b any
+	if json.Unmarshal([]byte(got), &a) != nil || json.Unmarshal([]byte(want), &b) != nil || !reflect.DeepEqual(a, b) {
+		t.Errorf("got  %s\nwant %s", got, want)
+	}
+}

@@ -1,0 +1,96 @@
+package contember
+
+import (
+	"crypto/tls"
+	"io"
+	"net/http"
+	"net/netip"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+)
+
+// These Caddy modules exist only in tests.
+func init() {
+	caddy.RegisterModule(logOpener{})
+	caddy.RegisterModule(changingSource{})
+	caddy.RegisterModule(connectionFaker{})
+	httpcaddyfile.RegisterHandlerDirective("fake_connection", func(httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
+		return connectionFaker{}, nil
+	})
+	httpcaddyfile.RegisterDirectiveOrder("fake_connection", httpcaddyfile.Before, "map")
+}
+
+var logs = new(logSink)
+
+// logSink keeps Caddy's log in memory.
+type logSink struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (l *logSink) Write(p []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.Write(p)
+}
+
+func (*logSink) Close() error { return nil }
+
+func (l *logSink) String() string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.String()
+}
+
+func (l *logSink) reset() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.text.Reset()
+}
+
+// logOpener is the log output "test", which writes to logs.
+type logOpener struct{}
+
+func (logOpener) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "caddy.logging.writers.test", New: func() caddy.Module { return new(logOpener) }}
+}
+
+func (logOpener) String() string                      { return "test" }
+func (logOpener) WriterKey() string                   { return "test" }
+func (logOpener) OpenWriter() (io.WriteCloser, error) { return logs, nil }
+
+// changingSource is the IP source "changing", which serves sourceRanges.
+type changingSource struct{}
+
+var sourceRanges atomic.Pointer[[]netip.Prefix]
+
+func (changingSource) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.ip_sources.changing", New: func() caddy.Module { return new(changingSource) }}
+}
+
+func (changingSource) UnmarshalCaddyfile(*caddyfile.Dispenser) error { return nil }
+func (changingSource) GetIPRanges(*http.Request) []netip.Prefix      { return *sourceRanges.Load() }
+
+// connectionFaker is the directive fake_connection. It stands in for connections
+// that loopback cannot make on demand.
+type connectionFaker struct{}
+
+func (connectionFaker) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.fake_connection", New: func() caddy.Module { return new(connectionFaker) }}
+}
+
+func (connectionFaker) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	if addr := r.Header.Get("Fake-Remote-Addr"); addr != "" {
+		r.RemoteAddr = addr
+	}
+	if r.Header.Get("Fake-Early-Data") != "" {
+		r.TLS = &tls.ConnectionState{HandshakeComplete: false}
+	}
+	return next.ServeHTTP(w, r)
+}

@@ -1,0 +1,80 @@
+package contember
+
+import "testing"
+
+func TestEverySpellingOfTenantIsSealed(t *testing.T) {
+	e := startEdge(t, withKey)
+	e.answerWith(replyJSON(signInReply))
+	for _, target := range []string{
+		"/tenant", "/TENANT", "/tenant/", "//tenant", "/./tenant", "/", "/unknown", "/tenant?/content/a/b",
+		"/content/a/../../tenant", "/content/%2e%2e/tenant", "/content/.%2E/tenant", "/content/%252e%252e/tenant",
+		`/content/a/..\..\tenant`, `/content/a\..\..\tenant`, "/content/a%2f..%2f..%2ftenant", "/content/.%09./tenant", "/content//tenant",
+		"/import/../tenant", "/export/x", "/exports", "/content", "/content/", "/CONTENT/a/b", "/%63ontent/a/b",
+		"http://api.example.com/content/../tenant",
+	} {
+		t.Log(target)
+		e.send(publicPeer, "POST "+target).wantSealed(signInReply)
+	}
+	for _, target := range []string{"/content/tenant", "/system/TENANT", "/actions/tenant/"} {
+		e.send(publicPeer, "POST "+target, "Host: ,x").wantSealed(signInReply)
+	}
+}
+
+func TestOtherRoutesAreUntouched(t *testing.T) {
+	e := startEdge(t, withKey)
+	e.answerWith(replyJSON(signInReply))
+	for _, target := range []string{
+		"/content/my-blog/live", "/content/a_1/v1.0/", "/content/a/b?query=../../tenant", "/content/a/tenant",
+		"/system/blog", "/actions/blog", "/import", "/export", "/export/",
+	} {
+		x := e.send(publicPeer, "POST "+target, "Accept-Encoding: br", "Range: bytes=0-")
+		x.wantBody(signInReply)
+		x.wantHeader("Accept-Encoding", "br")
+		x.wantHeader("Range", "bytes=0-")
+	}
+}
+
+func TestRewrites(t *testing.T) {
+	const toTenant = "reverse_proxy UPSTREAM {\nrewrite /tenant\n}\n"
+	handler := block(withKey)
+	for name, c := range map[string]struct{ site, sealed, untouched string }{
+		"stripped prefix":           {"handle_path /api/* {\n" + proxied(withKey) + "}", "/api/tenant", "/api/content/a/b"},
+		"prefix named like a route": {"handle_path /content/* {\n" + proxied(withKey) + "}", "/content/tenant", "/content/content/a/b"},
+		"rewrite before":            {"rewrite /content/in/x /tenant\n" + proxied(withKey), "/content/in/x", "/content/a/b"},
+		"rewrite after":             {"route {\n" + handler + "rewrite /content/in/x /tenant\nreverse_proxy UPSTREAM\n}", "/content/in/x", "/content/a/b"},
+		"in the proxy":              {handler + toTenant, "/login", ""},
+		"in the proxy, any path":    {handler + toTenant, "/content/a/b", ""},
+		"in the proxy, from a query": {
+			handler + "reverse_proxy UPSTREAM {\nrewrite /{query.to}\n}", "/content/a/b?to=tenant", "/content/a/b?to=content/a/c",
+		},
+		"in one proxy of two": {
+			handler + "reverse_proxy /content/in/* UPSTREAM {\nrewrite /tenant\n}\nreverse_proxy UPSTREAM", "/content/in/x", "/content/a/b",
+		},
+		"in the fallback proxy": {handler + "reverse_proxy /content/* UPSTREAM\n" + toTenant, "/system/a", "/content/a/b"},
+		"in an outer block":     {"handle {\n" + handler + "}\n" + toTenant, "/content/a/b", ""},
+		"in a sibling block": {
+			"handle /content/* {\n" + handler + "}\nhandle /content/a/* {\nrespond 204\n}\nhandle {\n" + toTenant + "}\nreverse_proxy UPSTREAM", "", "/content/b/c",
+		},
+		"in a named route": {"route {\n" + handler + "invoke tenant\n}\n}\n&(tenant) {\n" + toTenant, "/content/a/b", ""},
+		"in a response route": {
+			handler + "reverse_proxy UPSTREAM {\nhandle_response {\n" + toTenant + "}\n}", "/content/a/b", "",
+		},
+		"in an error route":  {"error 500\nhandle_errors {\n" + handler + toTenant + "}", "/content/a/b", ""},
+		"forward_auth first": {"forward_auth UPSTREAM {\nuri /verify\n}\n" + proxied(withKey), "/tenant", "/content/a/b"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			e := startSite(t, c.site)
+			e.answerWith(replyJSON(signInReply))
+			if c.sealed != "" {
+				x := e.send(publicPeer, "GET "+c.sealed)
+				x.wantSealed(signInReply)
+				if x.upstream.URL.Path != "/tenant" {
+					t.Errorf("the upstream got %s", x.upstream.URL)
+				}
+			}
+			if c.untouched != "" {
+				e.send(publicPeer, "GET "+c.untouched).wantBody(signInReply)
+			}
+		})
+	}
+}

@@ -1,0 +1,182 @@
+package contember
+
+import (
+	"bufio"
+	"crypto/sha256"
+	"crypto/tls"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net"
+	"net/http"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/quic-go/quic-go/http3"
+	"golang.org/x/net/websocket"
+)
+
+// startTLS runs the edge at https://localhost, with a certificate from Caddy's
+// own authority, which is installed nowhere.
+func startTLS(t *testing.T, options string) (*edge, *tls.Config) {
+	t.Helper()
+	e := newEdge(t)
+	e.load("{\nskip_install_trust\nauto_https disable_redirects\n}\nlocalhost:PORT {\nbind 127.0.0.1\ntls internal\n" + proxied(options) + "}")
+	tlsConfig := &tls.Config{ServerName: "localhost", InsecureSkipVerify: true}
+	eventually(t, "a certificate", func() bool {
+		conn, err := tls.Dial("tcp", e.addr, tlsConfig)
+		return err == nil && conn.Close() == nil
+	})
+	return e, tlsConfig
+}
+
+func TestHTTPVersions(t *testing.T) {
+	e, config := startTLS(t, withKey+"trust_private off")
+	h3 := &http3.Transport{TLSClientConfig: config.Clone()}
+	defer h3.Close()
+	for version, transport := range map[string]http.RoundTripper{
+		"1.1": &http.Transport{TLSClientConfig: config.Clone()},
+		"2.0": &http.Transport{TLSClientConfig: config.Clone(), ForceAttemptHTTP2: true},
+		"3.0": h3,
+	} {
+		client, url := &http.Client{Transport: transport}, "https://"+e.addr+"/tenant"
+		send := func(headers ...string) exchange {
+			e.take()
+			request := newRequest(t, "POST", url, strings.NewReader("{}"), headers...)
+			request.Host = "localhost"
+			response, err := client.Do(request)
+			if err != nil {
+				t.Fatal(version, err)
+			}
+			return e.finish(response)
+		}
+		e.answerWith(replyJSON(signInReply))
+		x := send("User-Agent: real", "X-Forwarded-For: "+forgedIP, "X-Contember-Client-IP: "+forgedIP)
+		x.wantHeader("Via", version+" Caddy")
+		x.wantHeader(headerClientIP, "127.0.0.1")
+		x.wantHeader(headerClientUserAgent, "real")
+		x.wantHeader(headerForwardedFor)
+		x.wantHeader(headerAuthorization, "Bearer "+backendKey)
+		send("Authorization: Bearer "+x.sealedToken()).wantHeader(headerAuthorization, "Bearer "+rawToken)
+
+		e.answerWith(dieAfter("Content-Length: 500\r\n", signInReply))
+		send().wantError(502, "cut short")
+		client.CloseIdleConnections()
+	}
+}
+
+func TestWebSocket(t *testing.T) {
+	e := startEdge(t, withKey)
+	e.answerWith(websocket.Handler(func(ws *websocket.Conn) { _, _ = io.Copy(ws, ws) }).ServeHTTP)
+	for _, path := range []string{"/actions/_worker", "/other"} {
+		config, err := websocket.NewConfig("ws://api.example.com"+path, "http://api.example.com")
+		if err != nil {
+			t.Fatal(err)
+		}
+		config.Header.Set(headerClientIP, forgedIP)
+		config.Header.Set("Connection", "X-Contember-Client-IP, Authorization")
+		ws, err := websocket.NewClient(config, dialAs(t, e.addr, publicPeer))
+		if err != nil {
+			t.Fatal(err)
+		}
+		var echo string
+		if err := websocket.Message.Send(ws, "ping"); err != nil {
+			t.Fatal(err)
+		}
+		if err := websocket.Message.Receive(ws, &echo); err != nil || echo != "ping" {
+			t.Errorf("%s echoed %q, %v", path, echo, err)
+		}
+		ws.Close()
+		x := exchange{t: t, upstream: e.take()}
+		x.wantHeader(headerClientIP, publicPeer)
+		x.wantHeader(headerAuthorization, "Bearer "+backendKey)
+	}
+}
+
+func TestUnixSocket(t *testing.T) {
+	for i, c := range []struct {
+		server, options, chain string
+		want                   []string
+	}{
+		{"", "", forgedIP + ", " + publicPeer, []string{publicPeer}},
+		{"", "", "unknown", nil},
+		{"", "trust_private off", forgedIP, nil},
+		{"trusted_proxies_unix", "trust_private off", forgedIP + ", " + publicPeer, []string{publicPeer}},
+		{"trusted_proxies_unix", "trust_private off", forgedIP + ", unknown", nil},
+	} {
+		e, socket := newEdge(t), filepath.Join(scratch, fmt.Sprint(i, ".sock"))
+		e.load("{\nservers {\n" + c.server + "\n}\n}\nhttp:// {\nbind unix/" + socket + "\n" + proxied(c.options) + "}")
+		conn, err := net.DialTimeout("unix", socket, time.Minute)
+		if err != nil {
+			t.Fatal(err)
+		}
+		x := e.roundTrip(conn, "GET / HTTP/1.1\r\nHost: a\r\nX-Contember-Client-IP: "+forgedIP+"\r\nX-Forwarded-For: "+c.chain+"\r\n\r\n")
+		conn.Close()
+		x.wantHeader(headerClientIP, c.want...)
+		x.wantHeader(headerForwardedFor, c.want...)
+	}
+}
+
+func TestLargeBodiesStreamInConstantMemory(t *testing.T) {
+	const size = 128 << 20
+	data := func() io.Reader { return io.LimitReader(rand.NewChaCha8([32]byte{}), size) }
+	digest := func(r io.Reader) string {
+		hash := sha256.New()
+		_, err := io.Copy(hash, r)
+		return fmt.Sprintf("%x %v", hash.Sum(nil), err)
+	}
+	want := digest(data())
+
+	e := startEdge(t, withKey)
+	e.answerWith(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("X-Upload", digest(r.Body))
+		w.Header().Set("Content-Type", "application/json")
+		_, _ = io.Copy(w, data())
+	})
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	response, err := http.DefaultClient.Do(newRequest(t, "POST", "http://"+e.addr+"/export", data()))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer response.Body.Close()
+	if up, down := response.Header.Get("X-Upload"), digest(response.Body); up != want || down != want {
+		t.Errorf("upload %s, download %s, want %s", up, down, want)
+	}
+	runtime.ReadMemStats(&after)
+	if allocated := after.TotalAlloc - before.TotalAlloc; allocated > size/8 {
+		t.Errorf("%d bytes were allocated to pass %d each way", allocated, size)
+	}
+}
+
+// The upstream ends each reply only once the client has read its first line.
+func TestOnlyRepliesThatNeedSealingAreHeld(t *testing.T) {
+	e := startEdge(t, withKey)
+	for _, c := range []struct{ path, contentType, authorization string }{
+		{"/content/blog/live", "application/json", ""},
+		{"/tenant", "text/event-stream", ""},
+		{"/tenant", "application/json", "Bearer " + e.signIn()},
+	} {
+		read := make(chan struct{})
+		e.answerWith(func(w http.ResponseWriter, r *http.Request) {
+			replyJSON(signInReply+"\n", "Content-Type: "+c.contentType)(w, r)
+			_ = http.NewResponseController(w).Flush()
+			select {
+			case <-read:
+			case <-r.Context().Done():
+			}
+		})
+		response, err := http.DefaultClient.Do(newRequest(t, "GET", "http://"+e.addr+c.path, nil, "Authorization: "+c.authorization))
+		if err != nil {
+			t.Fatal(err)
+		}
+		if line, err := bufio.NewReader(response.Body).ReadString('\n'); line != signInReply+"\n" {
+			t.Errorf("%+v: read %q, %v", c, line, err)
+		}
+		close(read)
+		response.Body.Close()
+	}
+}

@@ -1,0 +1,190 @@
+package contember
+
+import (
+	"encoding/json"
+	"net/http"
+	"strconv"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+)
+
+type replyState uint8
+
+const (
+	replyPending replyState = iota // no final status yet
+	replyPassing                   // goes straight to the client
+	replyHeld                      // is collected, to be sealed
+	replyBlocked                   // the client has a 502; the rest is dropped
+)
+
+// replyWriter stands between the engine's reply and the client. It holds back a
+// reply that may have tokens in it, and passes any other on as it comes.
+//
+// It does not embed caddyhttp.ResponseWriterWrapper, whose ReadFrom would go
+// around Write.
+type replyWriter struct {
+	w       http.ResponseWriter
+	handler *Handler
+	request *http.Request
+	passage *passage
+
+	guarded    bool   // tokens in this reply must be sealed...
+	streamPath string // ...unless the request goes to this path, which mints none
+
+	state  replyState
+	status int
+	body   []byte
+	reason error // why the reply is blocked
+}
+
+// serve runs next and sends what was held back.
+func (rw *replyWriter) serve(next caddyhttp.Handler) error {
+	err := rw.run(next)
+	switch {
+	case rw.state == replyBlocked:
+		return nil
+	case rw.state != replyHeld:
+		return err
+	case err != nil:
+		dropBodyHeaders(rw.w.Header()) // an error route writes the body instead
+		return err
+	}
+	body, err := rw.handler.sealReply(rw.w, rw.request, &rw.passage.client, rw.body)
+	if err != nil {
+		rw.block(err)
+		return nil
+	}
+	rw.w.WriteHeader(rw.status)
+	_, _ = rw.w.Write(body) // fails only if the client has left
+	return nil
+}
+
+// run calls next. reverse_proxy panics with http.ErrAbortHandler when it cannot
+// copy a body to its end; if none of it has left, the client gets a reason instead.
+func (rw *replyWriter) run(next caddyhttp.Handler) error {
+	defer func() {
+		if rw.state != replyHeld && rw.state != replyBlocked {
+			return
+		}
+		if cause := recover(); cause == http.ErrAbortHandler { //nolint:errorlint // net/http compares it the same way.
+			rw.block(errPartial)
+		} else if cause != nil {
+			panic(cause)
+		}
+	}()
+	return next.ServeHTTP(rw, rw.request)
+}
+
+func (rw *replyWriter) Header() http.Header { return rw.w.Header() }
+
+func (rw *replyWriter) WriteHeader(status int) {
+	if rw.state != replyPending {
+		return
+	}
+	if status < http.StatusOK && status != http.StatusSwitchingProtocols {
+		rw.w.WriteHeader(status)
+		return
+	}
+	header := rw.w.Header()
+	// X-Contember-Force-Ok makes the engine answer 200 and state the truth aside.
+	if status == http.StatusUnauthorized || first(header["X-Contember-Original-Status"]) == "401" {
+		if rw.passage.credential == credentialCookie {
+			clearSessionCookie(rw.w, rw.request, &rw.passage.client)
+		} else {
+			rw.handler.observeKeyRejected()
+		}
+	}
+
+	sealing := rw.guarded && !rw.stillStreams()
+	switch {
+	case sealing && status == http.StatusPartialContent:
+		rw.block(errPartial)
+	case sealing && rw.mayBeJSON(status):
+		rw.state, rw.status = replyHeld, status
+		if size, _ := strconv.ParseInt(first(header["Content-Length"]), 10, 64); size > maxReply {
+			rw.block(errTooLarge)
+		}
+	default:
+		rw.state = replyPassing
+		rw.w.WriteHeader(status)
+	}
+}
+
+// stillStreams looks at the path again: a later handler may have rewritten it.
+func (rw *replyWriter) stillStreams() bool {
+	url := rw.request.URL
+	return rw.streamPath != "" && (url.Path == rw.streamPath && url.RawPath == "" || rw.handler.streams(rw.request))
+}
+
+// mayBeJSON reports whether the reply says that it is JSON, or does not say.
+func (rw *replyWriter) mayBeJSON(status int) bool {
+	mediaType, _, _ := strings.Cut(first(rw.w.Header()["Content-Type"]), ";")
+	if mediaType = strings.ToLower(trimBlanks(mediaType)); mediaType == "" {
+		// A WebSocket opens with 101, or over HTTP/2 and 3 with 200 to a CONNECT.
+		return status != http.StatusSwitchingProtocols && rw.request.Method != http.MethodConnect
+	}
+	return strings.HasSuffix(mediaType, "/json") || strings.HasSuffix(mediaType, "+json")
+}
+
+func (rw *replyWriter) Write(p []byte) (int, error) {
+	rw.WriteHeader(http.StatusOK)
+	switch {
+	case rw.state == replyPassing:
+		return rw.w.Write(p)
+	case rw.state == replyHeld && len(rw.body)+len(p) <= maxReply:
+		rw.body = append(rw.body, p...)
+		return len(p), nil
+	default:
+		rw.block(errTooLarge)
+		return 0, rw.reason
+	}
+}
+
+// FlushError serves http.ResponseController. A held reply is not flushed.
+func (rw *replyWriter) FlushError() error {
+	rw.WriteHeader(http.StatusOK)
+	if rw.state != replyPassing {
+		return nil
+	}
+	return http.NewResponseController(rw.w).Flush()
+}
+
+// Unwrap lets http.ResponseController set deadlines and take over a WebSocket.
+func (rw *replyWriter) Unwrap() http.ResponseWriter { return rw.w }
+
+// block answers 502 at once, however long the upstream goes on. Only the first
+// reason counts.
+func (rw *replyWriter) block(reason error) {
+	if rw.state == replyBlocked {
+		return
+	}
+	rw.state, rw.reason, rw.body = replyBlocked, reason, nil
+	rw.handler.observeBlockedReply(rw.request, reason)
+	dropBodyHeaders(rw.w.Header())
+	writeError(rw.w, http.StatusBadGateway, "The edge withheld the engine's reply: "+reason.Error())
+	_ = http.NewResponseController(rw.w).Flush() // fails only if the client has left
+}
+
+// dropBodyHeaders removes the headers that describe a body which is not sent.
+func dropBodyHeaders(header http.Header) {
+	for _, name := range []string{"Content-Type", "Content-Length", "Content-Encoding", "Content-Range", "Trailer"} {
+		delete(header, name)
+	}
+	dropValidators(header)
+}
+
+// writeError answers as the engine would, so that Contember's clients understand
+// it. Like the engine's replies, it can be read from any origin.
+func writeError(w http.ResponseWriter, status int, message string) {
+	body, _ := json.Marshal(map[string]any{"errors": []any{map[string]any{"code": status, "message": message}}})
+	header := w.Header()
+	header.Set("Content-Type", "application/json")
+	header.Set("Content-Length", strconv.Itoa(len(body)))
+	header.Set("Cache-Control", "no-store")
+	if header.Get("Access-Control-Allow-Origin") == "" {
+		header.Set("Access-Control-Allow-Origin", "*")
+	}
+	w.WriteHeader(status)
+	_, _ = w.Write(body) // fails only if the client has left
+}

@@ -1,0 +1,191 @@
+package contember
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/caddy-contember/caddy-contember/internal/check"
+)
+
+const adminToken = otherKey
+
+// fakeEngine answers the check's four queries as an engine does. The suite under
+// e2e runs the command against real ones.
+type fakeEngine struct {
+	unflagged, old, rateLimited, noLogin, losesEntry bool
+	roles, projectRole                               string
+
+	mu    sync.Mutex
+	entry map[string]any
+}
+
+func (f *fakeEngine) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	body, _ := io.ReadAll(r.Body)
+	asks := func(text string) bool { return strings.Contains(string(body), text) }
+	refuse := func(status int, message string) {
+		quoted, _ := json.Marshal(message)
+		replyStatus(status, `{"errors":[{"message":`+string(quoted)+`}]}`)(w, r)
+	}
+	token := strings.TrimPrefix(r.Header.Get(headerAuthorization), "Bearer ")
+	switch {
+	case r.URL.Path != "/tenant":
+		refuse(404, "Route not found")
+	case token == "":
+		refuse(401, "Authentication required")
+	case token != backendKey && token != adminToken:
+		refuse(401, "Authorization failure: API key was not found: \x1b[2J"+token)
+	case asks("{ me "):
+		replyJSON(`{"data":{"me":{"roles":["login"`+f.roles+`],"projects":[{"project":{"slug":"blog"},"memberships":[{"role":"`+f.projectRole+`"}]}]}}}`)(w, r)
+	case asks("authLog") && f.old:
+		refuse(400, `Cannot query field "authLog" on type "Query".`)
+	case asks("authLog") && token != adminToken, asks("signIn") && f.noLogin:
+		refuse(403, "You are not allowed")
+	case asks("authLog") && (f.entry == nil || f.losesEntry):
+		replyJSON(`{"data":{"authLog":{"entries":[]}}}`)(w, r)
+	case asks("authLog"):
+		entry, _ := json.Marshal(f.entry)
+		replyJSON(`{"data":{"authLog":{"entries":[`+string(entry)+`]}}}`)(w, r)
+	case f.rateLimited:
+		replyJSON(`{"data":{"signIn":{"error":{"code":"RATE_LIMIT_EXCEEDED"}}}}`)(w, r)
+	default:
+		socketIP := r.Header.Get(headerForwardedFor)
+		if socketIP == "" || socketIP == "127.0.0.1" {
+			socketIP = "10.9.9.9"
+		}
+		f.entry = map[string]any{"ipAddress": socketIP, "userAgent": r.UserAgent()}
+		if !f.unflagged {
+			f.entry = map[string]any{
+				"ipAddress": r.Header.Get(headerClientIP), "userAgent": r.Header.Get(headerClientUserAgent),
+				"metadata": map[string]any{"forwarderIp": socketIP, "forwarderUserAgent": r.UserAgent()},
+			}
+		}
+		replyJSON(`{"data":{"signIn":{"error":{"code":"UNKNOWN_EMAIL"}}}}`)(w, r)
+	}
+}
+
+func runCheck(args ...string) (string, error) {
+	var out strings.Builder
+	cmd := newCheckCommand()
+	cmd.SetOut(&out)
+	cmd.SetErr(io.Discard)
+	cmd.SetArgs(args)
+	err := cmd.Execute()
+	return out.String(), err
+}
+
+func TestCheck(t *testing.T) {
+	t.Setenv("CONTEMBER_ADMIN_TOKEN", "Bearer "+adminToken+"\r\n")
+	good := proxied(withKey + "trust_private off")
+	stock := func(headers string) string {
+		return "reverse_proxy UPSTREAM {\nheader_up Authorization \"Bearer {env.TEST_KEY}\"\n" + headers + "\n}"
+	}
+	for name, c := range map[string]struct {
+		site       string
+		engine     *fakeEngine
+		want, says string // every warning and failure; some of the text
+	}{
+		"good":            {good, &fakeEngine{}, "", "client 127.0.0.1, forwarder 10.9.9.9"},
+		"trusted network": {proxied(withKey), &fakeEngine{}, "warn forwarded_for", "trust_private off"},
+		"forwarder off":   {proxied(withKey + "forwarder off"), &fakeEngine{}, "warn addresses, warn forwarded_for", "forwarder off"},
+		"unflagged":       {good, &fakeEngine{unflagged: true}, "fail flag, fail user_agent", "lacks trustForwardedClientInfo"},
+		"global admin":    {good, &fakeEngine{roles: `,"super_admin"`}, "fail roles", "super_admin"},
+		"project admin":   {good, &fakeEngine{projectRole: "admin"}, "fail roles", "admin in blog"},
+		"old engine":      {good, &fakeEngine{old: true}, "fail version", "older than 2.2"},
+		"wrong key":       {proxied("api_key wrong"), &fakeEngine{}, "fail key", "was not found"},
+		"no key":          {proxied(""), &fakeEngine{}, "fail key", "adds no backend key"},
+		"no login role":   {good, &fakeEngine{noLogin: true}, "fail audit_entry", "login role"},
+		"rate limited":    {good, &fakeEngine{rateLimited: true}, "fail audit_entry", "rate limited"},
+		"another engine":  {good, &fakeEngine{losesEntry: true}, "fail audit_entry", "engine behind --edge"},
+		"not an edge":     {"respond hello", &fakeEngine{}, "fail edge", "not as a Tenant API"},
+		"no stripping":    {stock(""), &fakeEngine{}, "fail forged_headers, fail user_agent", "forged X-Contember-Client-"},
+		"no address":      {block(withKey) + stock("header_up -X-Contember-Client-IP"), &fakeEngine{}, "fail addresses", "client none"},
+		"forged forwarder": {
+			stock("header_up X-Contember-Client-IP {remote_host}\nheader_up X-Contember-Client-User-Agent {header.User-Agent}\n" +
+				"header_up X-Forwarded-For {header.X-Forwarded-For}"), &fakeEngine{}, "fail forged_headers", "as the forwarder",
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			e := startSite(t, c.site)
+			e.answerWith(c.engine.ServeHTTP)
+			args := []string{"--edge", "http://" + e.addr + "/", "--engine", e.upstream.URL + "/tenant"}
+			text, _ := runCheck(args...)
+			if !strings.Contains(text, c.says) || strings.Contains(text, "\x1b") {
+				t.Errorf("want %q in:\n%s", c.says, text)
+			}
+			out, err := runCheck(append(args, "--json")...)
+			wantNoSecret(t, text+out)
+			var report check.Report
+			if err := json.Unmarshal([]byte(out), &report); err != nil {
+				t.Fatal(err)
+			}
+			var got []string
+			for _, result := range report.Checks {
+				if result.Status == check.Warn || result.Status == check.Fail {
+					got = append(got, string(result.Status)+" "+result.Name)
+					if result.Remedy == "" {
+						t.Errorf("%s has no remedy", result.Name)
+					}
+				}
+			}
+			if ok := !strings.Contains(c.want, "fail"); strings.Join(got, ", ") != c.want || report.OK != ok || (err == nil) != ok {
+				t.Errorf("got %q, ok %t, %v; want %q", got, report.OK, err, c.want)
+			}
+		})
+	}
+}
+
+func TestCheckGuardsTheAdminToken(t *testing.T) {
+	t.Setenv("CONTEMBER_ADMIN_TOKEN", adminToken)
+	elsewhere := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		if r.URL.Path != "/tenant" || r.Header[headerAuthorization] != nil {
+			t.Errorf("%s got %q", r.URL, r.Header[headerAuthorization])
+		}
+	}))
+	defer elsewhere.Close()
+	for says, handler := range map[string]http.HandlerFunc{
+		"redirects are not followed": http.RedirectHandler(elsewhere.URL+"/redirected", http.StatusTemporaryRedirect).ServeHTTP,
+		"[redacted]":                 replyStatus(401, `{"errors":[{"message":"not `+adminToken+`"}]}`),
+		"Timeout exceeded": func(_ http.ResponseWriter, r *http.Request) {
+			_, _ = io.Copy(io.Discard, r.Body)
+			<-r.Context().Done()
+		},
+	} {
+		engine := httptest.NewServer(handler)
+		timeout := map[bool]string{true: "50ms", false: "1m"}[says == "Timeout exceeded"]
+		out, err := runCheck("--edge", elsewhere.URL, "--engine", engine.URL, "--timeout", timeout)
+		engine.Close()
+		if wantNoSecret(t, out); err == nil || !strings.Contains(out, says) {
+			t.Errorf("want %q in:\n%s", says, out)
+		}
+	}
+}
+
+func TestCheckUsage(t *testing.T) {
+	const urls = "--edge http://127.0.0.1:1 --engine http://127.0.0.1:2"
+	for _, c := range []struct{ args, token, want string }{
+		{"--engine http://127.0.0.1:2", adminToken, "--edge is required"},
+		{"--edge http://127.0.0.1:1 --engine 127.0.0.1:2", adminToken, "--engine must be a URL"},
+		{"--edge http://u:" + secretA + "@127.0.0.1:1 --engine http://127.0.0.1:2", adminToken, "--edge must have no user"},
+		{"--edge http://127.0.0.1:1 --engine http://127.0.0.1:1/", adminToken, "are the same"},
+		{urls + " --timeout 0", adminToken, "--timeout"},
+		{urls, "", "set CONTEMBER_ADMIN_TOKEN"},
+		{urls, adminToken + "!", "CONTEMBER_ADMIN_TOKEN must"},
+	} {
+		t.Setenv("CONTEMBER_ADMIN_TOKEN", c.token)
+		_, err := runCheck(strings.Fields(c.args)...)
+		if wantNoSecret(t, fmt.Sprint(err)); err == nil || !strings.Contains(err.Error(), c.want) {
+			t.Errorf("%s gave %v, want %q", c.args, err, c.want)
+		}
+	}
+	if help, _ := runCheck("--help"); !strings.Contains(help, "leaves one entry in the audit log") {
+		t.Errorf("help: %s", help)
+	}
+}

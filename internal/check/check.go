@@ -1,0 +1,219 @@
+// Package check tests a running deployment: it signs in through the edge with
+// forged headers, and reads what the engine made of them from the audit log.
+package check
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+	"unicode"
+
+	"github.com/caddy-contember/caddy-contember/internal/secret"
+)
+
+// Options say what to check.
+type Options struct {
+	Edge, Engine string // base URLs
+	AdminToken   string
+	Timeout      time.Duration // of each call
+}
+
+// What the probe claims. The addresses are reserved for documentation.
+const (
+	forgedIP        = "192.0.2.66"
+	claimedIP       = "192.0.2.77"
+	forgedUserAgent = "caddy-contember-check/forged"
+	realUserAgent   = "caddy-contember-check"
+)
+
+type checker struct {
+	edge, engine *tenantAPI
+	results      map[string]Result
+	report       Report
+}
+
+// Run checks a deployment. It returns an error only for unusable options; what
+// is wrong with the deployment is in the Report.
+func Run(ctx context.Context, options Options) (Report, error) {
+	edge, edgeErr := newTenantAPI("--edge", options.Edge, "", options.Timeout)
+	engine, engineErr := newTenantAPI("--engine", options.Engine, options.AdminToken, options.Timeout)
+	switch err := errors.Join(edgeErr, engineErr); {
+	case err != nil:
+		return Report{}, err
+	case edge.url == engine.url:
+		return Report{}, errors.New("--edge and --engine are the same; --engine must reach the engine directly")
+	case options.Timeout <= 0:
+		return Report{}, errors.New("--timeout must be more than zero")
+	case options.AdminToken == "":
+		return Report{}, errors.New("set CONTEMBER_ADMIN_TOKEN to a token with the super_admin role")
+	case !secret.IsToken(options.AdminToken):
+		return Report{}, errors.New("CONTEMBER_ADMIN_TOKEN must have only letters, digits and underscores")
+	}
+
+	c := checker{edge: edge, engine: engine, results: make(map[string]Result)}
+	// With no way to read the entry, do not leave one.
+	if edgeOK, engineOK := c.checkEdge(ctx), c.checkEngine(ctx); edgeOK && engineOK {
+		if entry, ok := c.probe(ctx); ok {
+			c.judge(entry)
+		}
+	}
+
+	c.report.OK = true
+	for _, name := range checkNames {
+		result, ran := c.results[name]
+		if !ran {
+			result = Result{Name: name, Status: Skip, Message: "needs a check that failed"}
+		}
+		c.report.OK = c.report.OK && (result.Status == Pass || result.Status == Warn)
+		c.report.Checks = append(c.report.Checks, result)
+	}
+	return c.report, nil
+}
+
+func (c *checker) record(name string, status Status, message, remedy string) {
+	c.results[name] = Result{Name: name, Status: status, Message: c.printable(message), Remedy: remedy}
+}
+
+func (c *checker) pass(name, message string)         { c.record(name, Pass, message, "") }
+func (c *checker) fail(name, message, remedy string) { c.record(name, Fail, message, remedy) }
+
+// printable makes text that a server had a hand in safe to print.
+func (c *checker) printable(text string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsPrint(r) {
+			return r
+		}
+		return ' '
+	}, strings.ReplaceAll(text, c.engine.token, "[redacted]"))
+}
+
+type identity struct {
+	Roles    []string
+	Projects []struct {
+		Project     struct{ Slug string }
+		Memberships []struct{ Role string }
+	}
+}
+
+// checkEdge asks the engine, through the edge, who an anonymous caller is.
+func (c *checker) checkEdge(ctx context.Context) bool {
+	var data struct{ Me *identity }
+	err := c.edge.call(ctx, `{ me { roles projects { project { slug } memberships { role } } } }`, nil, nil, &data)
+	if err == nil && data.Me == nil {
+		err = errors.New("the edge's reply names no identity")
+	}
+	refusal, refused := errors.AsType[*apiError](err)
+	if err != nil && !refused {
+		c.fail("edge", err.Error(), "Give --edge the URL under which clients reach /tenant, and see that the edge can reach the engine.")
+		return false
+	}
+	c.pass("edge", "the edge answers")
+	switch {
+	case !refused:
+		c.pass("key", "the engine accepts the backend key")
+		c.checkRoles(*data.Me)
+	case strings.Contains(refusal.message, "Authentication required"):
+		c.fail("key", "the edge adds no backend key", "Set api_key, and put contember in the same block as the engine's reverse_proxy.")
+	default:
+		c.fail("key", "the engine refuses the backend key: "+err.Error(), "Set api_key to an enabled key of this engine.")
+	}
+	return !refused
+}
+
+func (c *checker) checkRoles(key identity) {
+	var all, administrative []string
+	add := func(role, where string, dangerous ...string) {
+		all = append(all, role+where)
+		if slices.Contains(dangerous, role) {
+			administrative = append(administrative, role+where)
+		}
+	}
+	for _, role := range key.Roles {
+		add(role, "", "super_admin", "project_admin", "project_creator", "entrypoint_deployer")
+	}
+	for _, project := range key.Projects {
+		for _, membership := range project.Memberships {
+			add(membership.Role, " in "+project.Project.Slug, "admin", "content_admin", "deployer")
+		}
+	}
+	if administrative != nil {
+		c.fail("roles", "every visitor has the key's administrative roles: "+strings.Join(administrative, ", "),
+			"Create a key with only the login role or public roles, switch to it, and disable this one.")
+		return
+	}
+	c.pass("roles", fmt.Sprintf("the key has no built-in administrative role; it has %v", all))
+}
+
+// checkEngine goes by the schema, since the engine tells only its major version.
+// The audit log query and the flag both came with 2.2.
+func (c *checker) checkEngine(ctx context.Context) bool {
+	err := c.engine.call(ctx, `{ authLog(limit: 1) { hasMore } }`, nil, nil, new(struct{}))
+	refusal, refused := errors.AsType[*apiError](err)
+	switch {
+	case err == nil:
+		c.pass("engine", "the engine answers")
+		c.pass("version", "the engine is 2.2 or later")
+	case !refused:
+		c.fail("engine", err.Error(), "Give --engine the engine's own URL, and run this where it can be reached.")
+	case strings.Contains(refusal.message, `Cannot query field "authLog"`):
+		c.pass("engine", "the engine answers")
+		c.fail("version", "the engine is older than 2.2: it has neither trustForwardedClientInfo nor authLog",
+			"Upgrade the engine. Until then, set 'forwarder off' on the edge.")
+	default:
+		c.fail("engine", "the engine refuses CONTEMBER_ADMIN_TOKEN: "+err.Error(),
+			"Use a token with the super_admin role, and give --engine the engine's own URL, not the edge's.")
+	}
+	return err == nil
+}
+
+// probe makes the failed sign-in and returns its entry in the audit log.
+func (c *checker) probe(ctx context.Context) (auditEntry, bool) {
+	email := "check-" + strings.ToLower(rand.Text()) + "@caddy-contember.invalid"
+	var data struct {
+		SignIn struct{ Error struct{ Code string } }
+	}
+	err := c.edge.call(ctx,
+		`mutation($email: String!, $password: String!) { signIn(email: $email, password: $password) { error { code } } }`,
+		map[string]any{"email": email, "password": rand.Text()},
+		http.Header{
+			"User-Agent":                    {realUserAgent},
+			"X-Forwarded-For":               {claimedIP},
+			"X-Contember-Client-Ip":         {forgedIP},
+			"X-Contember-Client-User-Agent": {forgedUserAgent},
+		}, &data)
+	if _, refused := errors.AsType[*apiError](err); refused {
+		c.fail("audit_entry", "the key cannot sign in: "+err.Error(),
+			"Only a sign-in shows the flag. Give the key's identity the login role with addGlobalIdentityRoles.")
+		return auditEntry{}, false
+	}
+	if err != nil {
+		c.fail("audit_entry", "the sign-in did not get through: "+err.Error(), "See the edge's log.")
+		return auditEntry{}, false
+	}
+	if data.SignIn.Error.Code == "RATE_LIMIT_EXCEEDED" {
+		c.fail("audit_entry", "the sign-in was rate limited, so it left no entry",
+			"Try again later. If all users are limited together, the key lacks trustForwardedClientInfo.")
+		return auditEntry{}, false
+	}
+
+	var log struct {
+		AuthLog struct{ Entries []auditEntry }
+	}
+	err = c.engine.call(ctx,
+		`query($email: String!) { authLog(filter: {personInputIdentifier: $email}) { entries { ipAddress userAgent metadata } } }`,
+		map[string]any{"email": email}, nil, &log)
+	if err == nil && len(log.AuthLog.Entries) == 0 {
+		err = errors.New("there is none for " + email)
+	}
+	if err != nil {
+		c.fail("audit_entry", "reading the audit entry: "+err.Error(), "See that --engine is the engine behind --edge.")
+		return auditEntry{}, false
+	}
+	c.pass("audit_entry", "the failed sign-in is logged as "+email)
+	return log.AuthLog.Entries[0], true
+}

@@ -1,0 +1,63 @@
+package check
+
+import (
+	"cmp"
+	"fmt"
+)
+
+// auditEntry is what the engine recorded of the probe.
+type auditEntry struct {
+	IPAddress string
+	UserAgent string
+	Metadata  struct{ ForwarderIP, ForwarderUserAgent string }
+}
+
+// judge runs the checks that read the audit entry.
+func (c *checker) judge(entry auditEntry) {
+	const useHandler = "Put contember in the same block as the engine's reverse_proxy, and let nothing after it set client headers."
+	client, forwarder := entry.IPAddress, entry.Metadata.ForwarderIP
+	c.report.ClientIP, c.report.ForwarderIP = c.printable(client), c.printable(forwarder)
+
+	// No query tells a permanent key's flag, but only with it is a forwarder recorded.
+	flagged := forwarder != "" || entry.Metadata.ForwarderUserAgent != ""
+	if flagged {
+		c.pass("flag", "the key has trustForwardedClientInfo")
+	} else {
+		c.fail("flag", "the key lacks trustForwardedClientInfo, so the engine ignores the edge's client headers",
+			"The flag cannot be added later. Create a key with options: {trustForwardedClientInfo: true} and switch to it.")
+	}
+
+	switch {
+	case client == forgedIP || entry.UserAgent == forgedUserAgent:
+		c.fail("forged_headers", "the engine recorded a forged X-Contember-Client-* header", useHandler)
+	case forwarder == claimedIP && client != claimedIP:
+		c.fail("forged_headers", "the engine recorded a forged X-Forwarded-For as the forwarder", useHandler)
+	case flagged:
+		c.pass("forged_headers", "the forged client headers were discarded")
+	} // Without the flag the engine ignores them, which proves nothing about the edge.
+
+	if entry.UserAgent == realUserAgent {
+		c.pass("user_agent", "the client's User-Agent arrived")
+	} else {
+		c.fail("user_agent", fmt.Sprintf("the User-Agent was recorded as %q, not %q", entry.UserAgent, realUserAgent),
+			"Mend any failure above. If this stays, a proxy in front of the edge replaces the User-Agent.")
+	}
+
+	addresses := fmt.Sprintf("client %s, forwarder %s", cmp.Or(client, "none"), cmp.Or(forwarder, "none"))
+	switch client {
+	case "":
+		c.fail("addresses", addresses, "The edge found no address. Have the proxy in front of it send X-Forwarded-For, and trust that proxy.")
+	case forwarder:
+		c.record("addresses", Warn, addresses,
+			"The same address twice is right with 'forwarder off' or from the edge's own host. Otherwise, trust the proxy in front of the edge.")
+	default:
+		c.pass("addresses", addresses)
+	}
+
+	if client == claimedIP {
+		c.record("forwarded_for", Warn, "the address claimed in X-Forwarded-For was believed",
+			"Expected from a trusted network. From the internet, set 'trust_private off' and narrow trusted_proxies.")
+	} else {
+		c.pass("forwarded_for", "the address claimed in X-Forwarded-For was not taken for the client's")
+	}
+}

@@ -1,0 +1,117 @@
+import assert from 'node:assert/strict'
+import { it } from 'node:test'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { graphql, noteMigration, randomIP, signIn } from './lib/api.js'
+import { startEdge } from './lib/edge.js'
+import { randomToken } from './lib/engine.js'
+
+/** A client at a fresh address that forges all it can. */
+const forger = (userAgent, from = randomIP()) => ({
+	from,
+	headers: {
+		'User-Agent': userAgent,
+		'X-Forwarded-For': randomIP(),
+		'X-Contember-Client-IP': randomIP(),
+		'X-Contember-Client-User-Agent': 'forged',
+		'X-Contember-Client-Geo-Country': 'XX',
+		'Connection': 'close, X-Contember-Client-IP, X-Contember-Client-User-Agent',
+	},
+})
+
+export default ({ engine, admin, key, edge, needs22 }) => {
+	it('logs the client, and the edge as the forwarder', needs22, async () => {
+		for (const [userAgent, recorded] of [['a browser', 'a browser'], ['a'.repeat(8192), 'a'.repeat(512)]]) {
+			const person = await admin.createPerson()
+			const client = forger(userAgent)
+			await signIn(edge, person, client)
+			const [entry] = await admin.auditLog({ personInputIdentifier: person.email, types: ['login'] })
+			assert.equal(entry.ipAddress, client.from)
+			assert.equal(entry.userAgent, recorded)
+			assert.equal(entry.metadata.forwarderUserAgent, 'caddy-contember')
+			// The engine sees the edge where it sees this process.
+			const direct = { email: `${randomToken()}@example.com`, password: 'wrong' }
+			await signIn(engine.url, direct, { token: key, headers: { 'X-Contember-Client-IP': randomIP() } })
+			const [control] = await admin.auditLog({ personInputIdentifier: direct.email })
+			assert.ok(control.metadata.forwarderIp)
+			assert.equal(entry.metadata.forwarderIp, control.metadata.forwarderIp)
+		}
+	})
+
+	// authLog has no field for the country, but anomaly detection compares the logged ones.
+	it('logs the country that a trusted peer states, and no other', needs22, async t => {
+		await admin.configure({ login: { anomalyDetection: { enabled: true, emailThreshold: 3, stepUpThreshold: 100 } } })
+		t.after(() => admin.configure({ login: { anomalyDetection: { enabled: false } } }))
+		const [cdn, person] = [randomIP(), await admin.createPerson()]
+		const behindCDN = await startEdge(engine, key, `trusted_proxies ${cdn}\ncountry_from CF-IPCountry`)
+		const newCountries = async (from, country) => {
+			const headers = { 'CF-IPCountry': country, 'X-Contember-Client-Geo-Country': randomToken() }
+			assert.ok((await signIn(behindCDN, person, { from, headers })).token)
+			const entries = await admin.auditLog({ personId: person.id, types: ['unusual_login_detected'] })
+			return entries.filter(entry => entry.eventData.reasons.includes('new_country')).length
+		}
+		assert.equal(await newCountries(cdn, 'CZ'), 0)
+		assert.equal(await newCountries(cdn, 'CZ'), 0)
+		assert.equal(await newCountries(randomIP(), 'US'), 0)
+		assert.equal(await newCountries(cdn, 'DE'), 1, 'is CONTEMBER_HTTP_GEO_COUNTRY_HEADER=X-Contember-Client-Geo-Country set on the engine?')
+	})
+
+	for (const flagged of [true, false]) {
+		it(`tracks a session ${flagged ? 'with' : 'without'} the flag`, needs22, async () => {
+			const person = await admin.createPerson()
+			const [first, later] = [forger('first browser'), forger('later browser')]
+			const { token } = await signIn(edge, person, { flagged, ...first })
+			await graphql(`${edge}/tenant`, '{ me { id } }', { token, ...later })
+
+			let session
+			for (let tries = 0; tries < 100 && session?.lastUserAgent !== 'later browser'; tries++) {
+				await sleep(50) // the engine writes the last use after it replies
+				const { identity } = await admin.run(`query($id: String!) { personById(id: $id) { identity {
+					sessions { createdIp createdUserAgent lastIp lastUserAgent trustForwardedClientInfo }
+				} } }`, { id: person.id })
+				session = identity.sessions[0]
+			}
+			assert.deepEqual(session, {
+				createdIp: first.from, createdUserAgent: 'first browser',
+				lastIp: later.from, lastUserAgent: 'later browser',
+				trustForwardedClientInfo: flagged,
+			})
+		})
+	}
+
+	// The engine exposes userInfo in the events of Actions, and nowhere else.
+	it('serves content with a project key, and gives userInfo the client', needs22, async () => {
+		const { slug } = await admin.createProject()
+		await admin.run(...noteMigration(
+			{ modification: 'createTarget', target: { name: 'hook', type: 'webhook', url: 'http://127.0.0.1:9/' } },
+			{ modification: 'createTrigger', trigger: { name: 'created', type: 'basic', entity: 'Note', create: true, update: false, delete: false, target: 'hook' } },
+		), `/system/${slug}`)
+		const { result } = await admin.run(`mutation($slug: String!) {
+			createApiKey(projectSlug: $slug, description: "e2e", memberships: [{role: "visitor", variables: []}], options: {trustForwardedClientInfo: true}) {
+				ok result { apiKey { token } }
+			}
+		}`, { slug })
+
+		const [client, text] = [forger('a visitor'), randomToken()]
+		const content = `${await startEdge(engine, result.apiKey.token)}/content/${slug}/live`
+		const reply = await graphql(content, `mutation { createNote(data: {text: "${text}"}) { errorMessage node { text } } }`, client)
+		assert.equal(reply.data?.createNote.node?.text, text, reply.body)
+
+		const { data } = await admin.request(`{ eventsToProcess { ...who } eventsInProcessing { ...who } failedEvents { ...who } }
+			fragment who on Event { ipAddress userAgent }`, {}, `/actions/${slug}`)
+		assert.deepEqual(Object.values(data).flat()[0], { ipAddress: client.from, userAgent: 'a visitor' })
+	})
+
+	it('limits a client who rotates forged headers, and nobody else', needs22, async t => {
+		const { rateLimits } = await admin.run('{ configuration { rateLimits { loginPerIp { limit window } } } }')
+		await admin.configure({ rateLimits: { loginPerIp: { limit: 3, window: 'PT1H' } } })
+		t.after(() => admin.configure({ rateLimits }))
+
+		const [attacker, limited] = [randomIP(), []]
+		for (let i = 0; i < 6; i++) {
+			const { error } = await signIn(edge, { email: `${randomToken()}@example.com`, password: 'guess' }, forger(`agent ${i}`, attacker))
+			limited.push(error === 'RATE_LIMIT_EXCEEDED')
+		}
+		assert.deepEqual(limited, [false, false, false, true, true, true])
+		assert.ok((await signIn(edge, await admin.createPerson(), { from: randomIP() })).token)
+	})
+}

@@ -1,0 +1,63 @@
+import { execFileSync } from 'node:child_process'
+import { randomBytes } from 'node:crypto'
+import fs from 'node:fs'
+import path from 'node:path'
+import { fileURLToPath } from 'node:url'
+import { freePort, scratch, start } from './processes.js'
+
+const local = relative => fileURLToPath(new URL(relative, import.meta.url))
+
+export const randomToken = () => randomBytes(20).toString('hex')
+
+async function startPostgres() {
+	const home = path.join(scratch, 'postgres')
+	fs.mkdirSync(home, { mode: 0o700 })
+	const password = randomToken()
+	fs.writeFileSync(path.join(home, 'password'), password)
+	const options = { cwd: home, env: { LC_ALL: 'C', PATH: process.env.PATH } }
+	if (process.getuid?.() === 0) { // PostgreSQL refuses to run as root
+		Object.assign(options, { uid: 65534, gid: 65534 })
+		fs.chmodSync(scratch, 0o711)
+		execFileSync('chown', ['-R', '65534:65534', home])
+	}
+
+	const port = await freePort()
+	execFileSync('initdb', ['-D', 'data', '-U', 'contember', '-A', 'scram-sha-256', '--pwfile=password', '-E', 'UTF8', '--no-sync'], options)
+	await start('postgres', ['-D', 'data', '-h', '127.0.0.1', '-p', String(port), '-k', '', '-F'], options, 'ready to accept connections')
+	return { port, password }
+}
+
+/** Returns the engine that the environment names, or else starts the one from npm. */
+export async function findEngine() {
+	const { E2E_ENGINE_URL: url, E2E_ROOT_TOKEN: rootToken } = process.env
+	if (url && rootToken) {
+		return { url: url.replace(/\/$/, ''), rootToken }
+	}
+	if (url || rootToken) {
+		throw new Error('Set both E2E_ENGINE_URL and E2E_ROOT_TOKEN, or neither.')
+	}
+
+	const database = await startPostgres()
+	const server = local('../node_modules/@contember/engine-server/')
+	const env = {
+		NODE_ENV: 'production',
+		CONTEMBER_PACKAGE_JSON: path.join(server, 'package.json'),
+		CONTEMBER_PORT: await freePort(),
+		CONTEMBER_MONITORING_PORT: await freePort(),
+		CONTEMBER_ROOT_EMAIL: 'root@example.com',
+		CONTEMBER_ROOT_PASSWORD: randomToken(),
+		CONTEMBER_ROOT_TOKEN: randomToken(),
+		CONTEMBER_LOGIN_TOKEN: randomToken(),
+		DEFAULT_DB_HOST: '127.0.0.1',
+		DEFAULT_DB_PORT: database.port,
+		DEFAULT_DB_USER: 'contember',
+		DEFAULT_DB_PASSWORD: database.password,
+		TENANT_DB_NAME: 'tenant',
+		TENANT_MAILER_HOST: '127.0.0.1',
+		TENANT_MAILER_PORT: await freePort(),
+		TENANT_MAILER_FROM: 'engine@example.com',
+	}
+	const args = ['--require', local('loopback.cjs'), path.join(server, 'dist/production/start.js')]
+	await start(process.execPath, args, { env }, 'Contember API running')
+	return { url: `http://127.0.0.1:${env.CONTEMBER_PORT}`, rootToken: env.CONTEMBER_ROOT_TOKEN }
+}

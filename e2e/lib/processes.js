@@ -1,0 +1,49 @@
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import net from 'node:net'
+import { setTimeout as sleep } from 'node:timers/promises'
+
+export const scratch = process.env.E2E_SCRATCH
+
+const running = []
+process.on('exit', () => running.forEach(child => child.kill('SIGQUIT')))
+for (const signal of ['SIGINT', 'SIGTERM']) {
+	process.on(signal, () => stopAll().finally(() => process.exit(1)))
+}
+
+export async function freePort() {
+	const server = net.createServer().listen(0, '127.0.0.1')
+	await once(server, 'listening')
+	const { port } = server.address()
+	await once(server.close(), 'close')
+	return port
+}
+
+/** Starts a server and waits for `ready` in its output. */
+export async function start(command, args, options, ready) {
+	const child = spawn(command, args, { cwd: scratch, stdio: ['ignore', 'pipe', 'pipe'], ...options })
+	running.push(child)
+	let output = ''
+	child.on('error', error => output += error)
+	for (const stream of [child.stdout, child.stderr]) {
+		stream.on('data', chunk => output += chunk)
+	}
+	for (let tries = 0; !output.includes(ready); tries++) {
+		if (child.exitCode !== null || tries === 1200) {
+			throw new Error(`${command} did not start:\n${output}`)
+		}
+		await sleep(50)
+	}
+}
+
+/** Stops the servers, the last first. */
+export async function stopAll() {
+	for (let child; child = running.pop();) {
+		if (child.exitCode === null && child.signalCode === null) {
+			const timer = setTimeout(() => child.kill('SIGKILL'), 5000)
+			child.kill('SIGINT')
+			await once(child, 'exit')
+			clearTimeout(timer)
+		}
+	}
+}

@@ -1,0 +1,57 @@
+import assert from 'node:assert/strict'
+import { it } from 'node:test'
+import { graphql, noteMigration, randomIP, signIn, signInMutation } from './lib/api.js'
+import { startEdge, startSite } from './lib/edge.js'
+
+const sealed = /^cseal1_[0-9a-f]{96}$/
+
+export default ({ engine, admin, modern, key, edge }) => {
+	it('signs in, queries as that person and signs out', async () => {
+		const person = await admin.createPerson()
+		const { token } = await signIn(edge, person, { flagged: modern })
+		assert.match(token, sealed)
+
+		const me = url => graphql(`${url}/tenant`, '{ me { person { email } } }', { token })
+		assert.equal((await me(edge)).data.me.person.email, person.email)
+		assert.equal((await me(engine.url)).status, 401, 'the engine itself must refuse a sealed token')
+
+		assert.ok((await graphql(`${edge}/tenant`, 'mutation { signOut { ok } }', { token })).data.signOut.ok)
+		assert.equal((await me(edge)).status, 401)
+	})
+
+	it('seals however the Tenant API is reached', async () => {
+		const person = await admin.createPerson()
+		const rewriting = await startSite(`contember {
+			api_key {env.KEY}
+		}
+		reverse_proxy ${engine.url} {
+			rewrite /tenant
+		}`, { KEY: key })
+		const paths = ['/TENANT', '/tenant/', '/content/a/../../tenant', '/content/%2e%2e/tenant']
+		for (const [url, options] of [
+			...paths.map(path => [edge, { path }]),
+			[edge, { path: '/system/tenant', headers: { Host: ',x' } }],
+			[edge, { path: '/tenant', method: 'GET' }],
+			[rewriting, { path: '/content/a/live' }],
+		]) {
+			const reply = await graphql(url, signInMutation(person, modern), { from: randomIP(), ...options })
+			assert.match(reply.data?.signIn.result.token ?? reply.body, sealed, JSON.stringify(options))
+		}
+	})
+
+	it('seals aliases in a reply that is large enough for gzip', async () => {
+		const aliases = Array.from({ length: 60 }, (_, i) => `t${i}: token`).join(' ')
+		const query = signInMutation(await admin.createPerson()).replace('{ token }', `{ ${aliases} }`)
+		const reply = await graphql(`${edge}/tenant`, query, { headers: { 'Accept-Encoding': 'gzip' } })
+		assert.equal(Object.values(reply.data.signIn.result).filter(token => sealed.test(token)).length, 60)
+	})
+
+	it('takes a deploy token only with client_tokens pass', async () => {
+		const { slug, deployToken } = await admin.createProject()
+		const [query, variables] = noteMigration()
+		const deploy = url => graphql(`${url}/system/${slug}`, query, { variables, token: deployToken })
+		assert.equal((await deploy(edge)).status, 404)
+		const reply = await deploy(await startEdge(engine, key, 'client_tokens pass'))
+		assert.ok(reply.data?.migrate.ok, reply.body)
+	})
+}

@@ -1,0 +1,24 @@
+import { after, describe } from 'node:test'
+import auditTests from './audit.js'
+import browserTests from './browser.js'
+import checkTests from './check.js'
+import { Admin } from './lib/api.js'
+import { startEdge } from './lib/edge.js'
+import { findEngine } from './lib/engine.js'
+import { stopAll } from './lib/processes.js'
+import sessionTests from './sessions.js'
+
+const engine = await findEngine()
+const admin = new Admin(engine)
+const modern = await admin.hasAuditLog()
+const key = await admin.createKey(['login'], modern)
+const edge = await startEdge(engine, key, modern ? '' : 'forwarder off')
+
+const needs22 = { skip: !modern && 'the engine is older than 2.2: it has no trustForwardedClientInfo and no authLog' }
+const context = { engine, admin, modern, key, edge, needs22 }
+
+after(stopAll)
+describe('sessions', () => sessionTests(context))
+describe('browser', () => browserTests(context))
+describe('what the engine records', () => auditTests(context))
+describe('caddy contember check', () => checkTests(context))

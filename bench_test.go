@@ -131,7 +131,8 @@ func BenchmarkHandler(b *testing.B) {
 	for _, request := range [][2]string{{"key", loginPlaceholder}, {"sealed", storedToken}} {
 		b.Run("request="+request[0], func(b *testing.B) {
 			benchmarkHandler(b, &Handler{APIKey: backendKey, SessionSecret: []string{secretA}}, "Authorization: Bearer "+request[1],
-				"X-Forwarded-For: "+publicPeer, "User-Agent: bench", "Content-Type: application/json", "Accept: */*")
+				"X-Forwarded-For: "+publicPeer, "User-Agent: bench", "Content-Type: application/json", "Content-Length: 0",
+				"Accept: */*", "Accept-Encoding: gzip", "Accept-Language: en", "Origin: https://www.example.com")
 		})
 	}
 }

@@ -16,8 +16,15 @@ func FuzzResolve(f *testing.F) {
 	for _, seed := range []string{"192.0.2.66, [::ffff:1.2.3.4]:80", "fe80::1%eth0", `for="[2001:db8::1]:_a";by=x, for="\"`, `",`} {
 		f.Add(seed)
 	}
+	for seed := range strings.FieldsSeq("0.0.0.0 255.255.255.255 1.2.3.256 1.2.3.04 00.1.2.3 1.2.3. .1.2.3 1..2.3 1.2.3.4.5 1.2.3 4294967297.1.1.1") {
+		f.Add(seed)
+	}
 	trusted, peer := trustList{fixed: newTrie(enginePrivateRanges)}, netip.MustParseAddr(privatePeer)
 	f.Fuzz(func(t *testing.T, text string) {
+		octets, ok := parsePlainIPv4(text)
+		if want, _ := netip.ParseAddr(text); ok != want.Is4() || ok && netip.AddrFrom4(octets) != want {
+			t.Fatalf("%q: the short cut gave %v, %t", text, octets, ok)
+		}
 		for format, appended := range map[chainFormat]string{
 			addressList: publicPeer + ":80, 10.0.0.7",
 			rfc7239:     `for="` + publicPeer + `:80";host="a,b", for=10.0.0.7`,

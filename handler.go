@@ -48,8 +48,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 
 	// 3. Inject what we know.
 	out := r.WithContext(context.WithValue(r.Context(), passageKey{}, &this))
-	out.Header = make(http.Header, len(r.Header)+maxAddedHeaders)
-	maps.Copy(out.Header, r.Header)
+	out.Header = maps.Clone(r.Header)
 	h.inject(out, &this.client)
 	if this.credential != credentialUntouched {
 		return next.ServeHTTP(w, out) // the earlier handler has done the rest

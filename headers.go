@@ -18,9 +18,6 @@ const (
 	headerUserAgent     = "User-Agent"
 )
 
-// maxAddedHeaders is the room to leave in the copy of a request's headers.
-const maxAddedHeaders = 4
-
 // strip removes the headers that only the edge may set, and returns how many it
 // found. It works on the original request, so that no placeholder or error route
 // can hand a forged value on.

@@ -1,6 +1,7 @@
 package contember
 
 import (
+	"encoding/binary"
 	"net/netip"
 	"slices"
 	"strings"
@@ -70,6 +71,9 @@ func resolve(peer netip.Addr, lines []string, format chainFormat, trusted trustL
 // bare: no port, no brackets, no zone, and IPv4 not mapped into IPv6. The
 // engine's inet columns refuse a zone, and its rate limits compare text.
 func parseNode(node string) (netip.Addr, bool) {
+	if octets, ok := parsePlainIPv4(node); ok {
+		return netip.AddrFrom4(octets), true
+	}
 	host, port := node, ""
 	if strings.HasPrefix(node, "[") {
 		var closed bool
@@ -87,6 +91,27 @@ func parseNode(node string) (netip.Addr, bool) {
 	}
 	addr, err := netip.ParseAddr(host)
 	return addr.Unmap(), err == nil
+}
+
+// parsePlainIPv4 is a short cut for the usual entry. It reads the same IPv4
+// addresses as netip.ParseAddr, in one pass and with no error value to allocate.
+func parsePlainIPv4(s string) (octets [4]byte, ok bool) {
+	var packed, value uint32
+	var dots, digits int
+	for _, c := range []byte(s) {
+		switch {
+		case '0' <= c && c <= '9' && (digits == 0 || value != 0): // no leading zeros
+			if value, digits = 10*value+uint32(c-'0'), digits+1; value > 255 {
+				return octets, false
+			}
+		case c == '.' && digits > 0:
+			packed, value, dots, digits = packed<<8|value, 0, dots+1, 0
+		default:
+			return octets, false
+		}
+	}
+	binary.BigEndian.PutUint32(octets[:], packed<<8|value)
+	return octets, dots == 3 && digits > 0
 }
 
 // isPort reports whether s is a colon and then digits, or a colon and then an

@@ -96,6 +96,33 @@ func TestWebSocket(t *testing.T) {
 	}
 }
 
+func TestWebSocketOverHTTP3(t *testing.T) {
+	e, config := startTLS(t, withKey)
+	e.answerWith(func(w http.ResponseWriter, _ *http.Request) {
+		if conn, _, err := http.NewResponseController(w).Hijack(); err == nil {
+			defer conn.Close()
+			_, _ = io.WriteString(conn, "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n")
+			_, _ = io.Copy(conn, conn)
+		}
+	})
+	transport := &http3.Transport{TLSClientConfig: config}
+	defer transport.Close()
+	body, sender := io.Pipe()
+	defer sender.Close()
+	request := newRequest(t, http.MethodConnect, "https://"+e.addr+"/other", body)
+	request.Proto, request.Host = "websocket", "localhost"
+	response, err := transport.RoundTrip(request)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer response.Body.Close()
+	_, _ = io.WriteString(sender, "ping\n")
+	if echo, err := bufio.NewReader(response.Body).ReadString('\n'); echo != "ping\n" {
+		t.Errorf("echoed %q, %v", echo, err)
+	}
+	exchange{t: t, upstream: e.take()}.wantHeader(headerAuthorization, "Bearer "+backendKey)
+}
+
 func TestUnixSocket(t *testing.T) {
 	for i, c := range []struct {
 		server, options, chain string

@@ -71,6 +71,8 @@ func TestForwardedHeader(t *testing.T) {
 		`for=192.0.2.66;for=198.51.100.5`:                   privatePeer,
 		`for=192.0.2.66, for=198.51.100.5"`:                 privatePeer,
 		`for=192.0.2.66;host=a"b`:                           privatePeer,
+		`for=192.0.2.66;host=a"b"`:                          privatePeer,
+		`for=192.0.2.66;"a"=b`:                              privatePeer,
 		`for=192.0.2.66;junk`:                               privatePeer,
 		`198.51.100.5`:                                      privatePeer,
 	} {

@@ -1,0 +1,37 @@
+package check
+
+import (
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"testing"
+	"time"
+)
+
+// This test has its own package since net/http reads the proxy settings only once.
+func TestTokenAvoidsTheProxyInTheEnvironment(t *testing.T) {
+	server := func(name string) *httptest.Server {
+		s := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+			_, _ = io.WriteString(w, `{"data":"`+name+`"}`)
+		}))
+		t.Cleanup(s.Close)
+		return s
+	}
+	t.Setenv("HTTP_PROXY", server("proxy").URL)
+	t.Setenv("NO_PROXY", "example.invalid")
+	// net/http exempts loopback from proxies, but not in this spelling.
+	engine := strings.Replace(server("engine").URL, "127.0.0.1", "LOCALHOST", 1)
+	if proxy, _ := http.ProxyFromEnvironment(httptest.NewRequest(http.MethodPost, engine, nil)); proxy == nil {
+		t.Fatal("the proxy does not apply, so the test would prove nothing")
+	}
+
+	api, err := newTenantAPI("--engine", engine, "token", time.Minute)
+	if err != nil {
+		t.Fatal(err)
+	}
+	var reached string
+	if err := api.call(t.Context(), "{}", nil, nil, &reached); err != nil || reached != "engine" {
+		t.Errorf("reached %q, %v", reached, err)
+	}
+}

@@ -25,13 +25,19 @@ func loadSize(quick, full int) int {
 	return quick
 }
 
+// loadConfig lets idle upstream connections expire soon. By default they outlive
+// a reload by minutes, with or without this handler, and would pass for a leak.
+func loadConfig(options string) string {
+	return config("", block(options)+"reverse_proxy UPSTREAM {\ntransport http {\nkeepalive 100ms\n}\n}")
+}
+
 // startLoad runs an edge whose upstream keeps nothing between requests.
 func startLoad(t *testing.T, options string, upstream http.HandlerFunc) (*edge, *http.Client) {
 	t.Helper()
 	setLogLevel(t, "ERROR")
 	e := newEdge(t)
 	e.upstream.Config.Handler = upstream
-	e.reload(options)
+	e.load(loadConfig(options))
 	transport := &http.Transport{MaxIdleConnsPerHost: 64, DialContext: func(ctx context.Context, _, addr string) (net.Conn, error) {
 		return dialProxied(ctx, addr, privatePeer)
 	}}
@@ -112,15 +118,14 @@ func TestLoadKeepsClientsApart(t *testing.T) {
 	})
 }
 
-// footprint is what the process holds once its connections are closed.
+// footprint is what the process holds once its clients have left.
 type footprint struct {
 	goroutines int
 	heap       uint64
 }
 
-func (e *edge) footprint(client *http.Client) footprint {
+func measureFootprint(client *http.Client) footprint {
 	client.CloseIdleConnections()
-	e.upstream.CloseClientConnections()
 	time.Sleep(100 * time.Millisecond)
 	logs.reset()
 	runtime.GC()
@@ -135,7 +140,7 @@ func (e *edge) wantFootprint(client *http.Client, before footprint) {
 	var after footprint
 	defer func() { e.t.Logf("before %+v, after %+v", before, after) }()
 	eventually(e.t, "memory and goroutines to return", func() bool {
-		after = e.footprint(client)
+		after = measureFootprint(client)
 		return after.goroutines <= before.goroutines && after.heap <= before.heap+1<<20
 	})
 }
@@ -144,7 +149,7 @@ func TestLoadAcrossReloads(t *testing.T) {
 	key := func(generation int64) string { return fmt.Sprintf("key_%d", generation) }
 	options := func(generation int64) string { return "api_key " + key(generation) + "\nsession_secret " + secretA }
 	e, client := startLoad(t, options(0), mirror)
-	before := e.footprint(client)
+	before := measureFootprint(client)
 
 	var loading, loaded, visits, broken atomic.Int64
 	var stop atomic.Bool
@@ -173,12 +178,12 @@ func TestLoadAcrossReloads(t *testing.T) {
 	}
 	for generation := range int64(loadSize(5, 50)) {
 		loading.Store(generation + 1)
-		if err := e.tryLoad(config("", proxied(options(generation+1)))); err != nil {
+		if err := e.tryLoad(loadConfig(options(generation + 1))); err != nil {
 			t.Fatal(err)
 		}
 		loaded.Store(generation + 1)
 		serveSome()
-		if e.tryLoad(config("", proxied("api_key refused\ntrusted_proxies nonsense"))) == nil {
+		if e.tryLoad(loadConfig("api_key refused\ntrusted_proxies nonsense")) == nil {
 			t.Fatal("a bad config was loaded")
 		}
 		serveSome()
@@ -194,7 +199,7 @@ func TestLoadAcrossReloads(t *testing.T) {
 
 func TestLoadWithADyingUpstream(t *testing.T) {
 	e, client := startLoad(t, withKey, dieAfter("Content-Length: 1000000\r\n", signInReply+strings.Repeat(" ", 64<<10)))
-	before := e.footprint(client)
+	before := measureFootprint(client)
 	inParallel(t, 8, loadSize(200, 5000), func(id identity) bool {
 		body, err := id.call(client, e.addr, loginPlaceholder)
 		if wantNoSecret(t, body); err != nil || !strings.Contains(body, `"code":502`) {

@@ -4,11 +4,14 @@ import (
 	"bufio"
 	"crypto/sha256"
 	"crypto/tls"
+	"crypto/x509"
+	"encoding/pem"
 	"fmt"
 	"io"
 	"math/rand/v2"
 	"net"
 	"net/http"
+	"net/http/httptest"
 	"path/filepath"
 	"runtime"
 	"strings"
@@ -19,18 +22,26 @@ import (
 	"golang.org/x/net/websocket"
 )
 
-// startTLS runs the edge at https://localhost, with a certificate from Caddy's
-// own authority, which is installed nowhere.
+// startTLS runs the edge over HTTPS, with httptest's certificate.
 func startTLS(t *testing.T, options string) (*edge, *tls.Config) {
 	t.Helper()
+	// To log an event at DEBUG, Caddy copies its TLS app, which races with that app's start.
+	setLogLevel(t, "INFO")
+	donor := httptest.NewTLSServer(nil)
+	donor.Close()
+	key, err := x509.MarshalPKCS8PrivateKey(donor.TLS.Certificates[0].PrivateKey)
+	if err != nil {
+		t.Fatal(err)
+	}
+	path := filepath.Join(t.TempDir(), "edge.pem")
+	writeFile(t, path, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: donor.Certificate().Raw}))+
+		string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))
+
 	e := newEdge(t)
-	e.load("{\nskip_install_trust\nauto_https disable_redirects\n}\nlocalhost:PORT {\nbind 127.0.0.1\ntls internal\n" + proxied(options) + "}")
-	tlsConfig := &tls.Config{ServerName: "localhost", InsecureSkipVerify: true}
-	eventually(t, "a certificate", func() bool {
-		conn, err := tls.Dial("tcp", e.addr, tlsConfig)
-		return err == nil && conn.Close() == nil
-	})
-	return e, tlsConfig
+	e.load(fmt.Sprintf("{\nauto_https off\n}\nhttps://:PORT {\nbind 127.0.0.1\ntls `%s` `%[1]s`\n%s}", path, proxied(options)))
+	roots := x509.NewCertPool()
+	roots.AddCert(donor.Certificate())
+	return e, &tls.Config{ServerName: "example.com", RootCAs: roots}
 }
 
 func TestHTTPVersions(t *testing.T) {
@@ -121,6 +132,12 @@ func TestWebSocketOverHTTP3(t *testing.T) {
 		t.Errorf("echoed %q, %v", echo, err)
 	}
 	exchange{t: t, upstream: e.take()}.wantHeader(headerAuthorization, "Bearer "+backendKey)
+
+	// Caddy races with itself if the next config has to close this tunnel.
+	_ = sender.Close()
+	if rest, err := io.ReadAll(response.Body); len(rest) > 0 || err != nil {
+		t.Errorf("the tunnel ended with %q, %v", rest, err)
+	}
 }
 
 func TestUnixSocket(t *testing.T) {

@@ -16,8 +16,12 @@ linters:
       - std-error-handling
     rules:
       # Tests use made-up keys, seeded randomness and Caddy's own certificates.
-      - path: _test\.go
+      - path: _test\.go|internal/edgetest
         linters: [gosec]
+      # The harness is the vocabulary of the tests.
+      - path: _test\.go
+        text: dot-imports
+        linters: [revive]
 formatters:
   enable:
     - gofmt

@@ -18,10 +18,12 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/realclientip/realclientip-go"
 	"go.uber.org/zap"
+
+	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
 func BenchmarkResolve(b *testing.B) {
-	lines := []string{publicPeer + ", 10.0.0.7, 192.168.1.1"}
+	lines := []string{PublicPeer + ", 10.0.0.7, 192.168.1.1"}
 	for _, n := range []int{10, 10_000} {
 		random := rand.New(rand.NewPCG(1, 2))
 		var ranges []netip.Prefix
@@ -33,7 +35,7 @@ func BenchmarkResolve(b *testing.B) {
 
 		b.Run(fmt.Sprintf("ranges=%d/with=contember", n), func(b *testing.B) {
 			b.ReportAllocs()
-			trusted, want := trustList{fixed: newTrie(ranges)}, netip.MustParseAddr(publicPeer)
+			trusted, want := trustList{fixed: newTrie(ranges)}, netip.MustParseAddr(PublicPeer)
 			for b.Loop() {
 				if got, _ := resolve(netip.Addr{}, lines, addressList, trusted); got != want {
 					b.Fatal(got)
@@ -50,7 +52,7 @@ func BenchmarkResolve(b *testing.B) {
 			strategy := realclientip.Must(realclientip.NewRightmostTrustedRangeStrategy(headerForwardedFor, nets))
 			header := http.Header{headerForwardedFor: lines}
 			for b.Loop() {
-				if got := strategy.ClientIP(header, ""); got != publicPeer {
+				if got := strategy.ClientIP(header, ""); got != PublicPeer {
 					b.Fatal(got)
 				}
 			}
@@ -61,10 +63,10 @@ func BenchmarkResolve(b *testing.B) {
 // BenchmarkRequest sends one request at a time through a real Caddy. Its figures
 // include the client and the upstream, which are the same for every proxy.
 func BenchmarkRequest(b *testing.B) {
-	setLogLevel(b, "ERROR")
-	e := startEdge(b, withKey)
-	sealed := e.signIn()
-	e.upstream.Config.Handler = replyJSON(signInReply)
+	SetLogLevel(b, "ERROR")
+	e := StartEdge(b, WithKey)
+	sealed := e.SignIn()
+	e.Upstream.Config.Handler = ReplyJSON(SignInReply)
 	for _, request := range []struct{ name, path, token string }{
 		{"key", "/content/blog/live", loginPlaceholder},
 		{"sealed", "/content/blog/live", sealed},
@@ -72,7 +74,7 @@ func BenchmarkRequest(b *testing.B) {
 	} {
 		for _, proxy := range []struct{ name, server, site string }{
 			{"bare", "", "reverse_proxy UPSTREAM"},
-			{"contember", "", proxied(withKey)},
+			{"contember", "", Proxied(WithKey)},
 			{"header_up", "trusted_proxies static private_ranges\ntrusted_proxies_strict", `reverse_proxy UPSTREAM {
 				header_up X-Contember-Client-IP {client_ip}
 				header_up X-Contember-Client-User-Agent {header.User-Agent}
@@ -81,9 +83,9 @@ func BenchmarkRequest(b *testing.B) {
 		} {
 			b.Run("request="+request.name+"/proxy="+proxy.name, func(b *testing.B) {
 				b.ReportAllocs()
-				e.load(config(proxy.server, proxy.site))
-				r := newRequest(b, "POST", "http://"+e.addr+request.path, nil,
-					"Authorization: Bearer "+request.token, "X-Forwarded-For: "+publicPeer)
+				e.Load(Config(proxy.server, proxy.site))
+				r := NewRequest(b, "POST", "http://"+e.Addr+request.path, nil,
+					"Authorization: Bearer "+request.token, "X-Forwarded-For: "+PublicPeer)
 				for b.Loop() {
 					response, err := http.DefaultClient.Do(r)
 					if err != nil || response.StatusCode != http.StatusOK {
@@ -106,12 +108,12 @@ func benchmarkHandler(b *testing.B, h *Handler, headers ...string) {
 		b.Fatal(err)
 	}
 	w := httptest.NewRecorder()
-	r := newRequest(b, "POST", "http://api.example.com/content/blog/live", nil, headers...)
-	r.RemoteAddr = privatePeer + ":50000"
+	r := NewRequest(b, "POST", "http://api.example.com/content/blog/live", nil, headers...)
+	r.RemoteAddr = PrivatePeer + ":50000"
 	r = caddyhttp.PrepareRequest(r, caddy.NewReplacer(), w, nil)
 	sent, strips := r.Header, strings.HasPrefix(headers[0], clientHeaderPrefix)
 	next := caddyhttp.HandlerFunc(func(_ http.ResponseWriter, out *http.Request) error {
-		if first(out.Header[headerClientIP]) != publicPeer {
+		if first(out.Header[headerClientIP]) != PublicPeer {
 			b.Fatal(out.Header[headerClientIP])
 		}
 		return nil
@@ -128,10 +130,10 @@ func benchmarkHandler(b *testing.B, h *Handler, headers ...string) {
 }
 
 func BenchmarkHandler(b *testing.B) {
-	for _, request := range [][2]string{{"key", loginPlaceholder}, {"sealed", storedToken}} {
+	for _, request := range [][2]string{{"key", loginPlaceholder}, {"sealed", StoredToken}} {
 		b.Run("request="+request[0], func(b *testing.B) {
-			benchmarkHandler(b, &Handler{APIKey: backendKey, SessionSecret: []string{secretA}}, "Authorization: Bearer "+request[1],
-				"X-Forwarded-For: "+publicPeer, "User-Agent: bench", "Content-Type: application/json", "Content-Length: 0",
+			benchmarkHandler(b, &Handler{APIKey: BackendKey, SessionSecret: []string{SecretA}}, "Authorization: Bearer "+request[1],
+				"X-Forwarded-For: "+PublicPeer, "User-Agent: bench", "Content-Type: application/json", "Content-Length: 0",
 				"Accept: */*", "Accept-Encoding: gzip", "Accept-Language: en", "Origin: https://www.example.com")
 		})
 	}
@@ -139,10 +141,10 @@ func BenchmarkHandler(b *testing.B) {
 
 func BenchmarkHugeHeaders(b *testing.B) {
 	for _, size := range []int{16_000, 1_000_000} {
-		requests := hugeHeaders(size)
+		requests := HugeHeaders(size)
 		for _, name := range slices.Sorted(maps.Keys(requests)) {
 			b.Run(fmt.Sprintf("headers=%s/bytes=%d", name, size), func(b *testing.B) {
-				benchmarkHandler(b, &Handler{APIKey: backendKey, ClientIPHeader: "Forwarded"}, requests[name]...)
+				benchmarkHandler(b, &Handler{APIKey: BackendKey, ClientIPHeader: "Forwarded"}, requests[name]...)
 			})
 		}
 	}

@@ -11,9 +11,11 @@ import (
 	"testing"
 
 	"github.com/caddy-contember/caddy-contember/internal/check"
+
+	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
-const adminToken = otherKey
+const adminToken = OtherKey
 
 // fakeEngine answers the check's four queries as an engine does. The suite under
 // e2e runs the command against real ones.
@@ -32,7 +34,7 @@ func (f *fakeEngine) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	asks := func(text string) bool { return strings.Contains(string(body), text) }
 	refuse := func(status int, message string) {
 		quoted, _ := json.Marshal(message)
-		replyStatus(status, `{"errors":[{"message":`+string(quoted)+`}]}`)(w, r)
+		ReplyStatus(status, `{"errors":[{"message":`+string(quoted)+`}]}`)(w, r)
 	}
 	token := strings.TrimPrefix(r.Header.Get(headerAuthorization), "Bearer ")
 	switch {
@@ -40,21 +42,21 @@ func (f *fakeEngine) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		refuse(404, "Route not found")
 	case token == "":
 		refuse(401, "Authentication required")
-	case token != backendKey && token != adminToken:
+	case token != BackendKey && token != adminToken:
 		refuse(401, "Authorization failure: API key was not found: \x1b[2J"+token)
 	case asks("{ me "):
-		replyJSON(`{"data":{"me":{"roles":["login"`+f.roles+`],"projects":[{"project":{"slug":"blog"},"memberships":[{"role":"`+f.projectRole+`"}]}]}}}`)(w, r)
+		ReplyJSON(`{"data":{"me":{"roles":["login"`+f.roles+`],"projects":[{"project":{"slug":"blog"},"memberships":[{"role":"`+f.projectRole+`"}]}]}}}`)(w, r)
 	case asks("authLog") && f.old:
 		refuse(400, `Cannot query field "authLog" on type "Query".`)
 	case asks("authLog") && token != adminToken, asks("signIn") && f.noLogin:
 		refuse(403, "You are not allowed")
 	case asks("authLog") && (f.entry == nil || f.losesEntry):
-		replyJSON(`{"data":{"authLog":{"entries":[]}}}`)(w, r)
+		ReplyJSON(`{"data":{"authLog":{"entries":[]}}}`)(w, r)
 	case asks("authLog"):
 		entry, _ := json.Marshal(f.entry)
-		replyJSON(`{"data":{"authLog":{"entries":[`+string(entry)+`]}}}`)(w, r)
+		ReplyJSON(`{"data":{"authLog":{"entries":[`+string(entry)+`]}}}`)(w, r)
 	case f.rateLimited:
-		replyJSON(`{"data":{"signIn":{"error":{"code":"RATE_LIMIT_EXCEEDED"}}}}`)(w, r)
+		ReplyJSON(`{"data":{"signIn":{"error":{"code":"RATE_LIMIT_EXCEEDED"}}}}`)(w, r)
 	default:
 		socketIP := r.Header.Get(headerForwardedFor)
 		if socketIP == "" || socketIP == "127.0.0.1" {
@@ -67,7 +69,7 @@ func (f *fakeEngine) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 				"metadata": map[string]any{"forwarderIp": socketIP, "forwarderUserAgent": r.UserAgent()},
 			}
 		}
-		replyJSON(`{"data":{"signIn":{"error":{"code":"UNKNOWN_EMAIL"}}}}`)(w, r)
+		ReplyJSON(`{"data":{"signIn":{"error":{"code":"UNKNOWN_EMAIL"}}}}`)(w, r)
 	}
 }
 
@@ -83,7 +85,7 @@ func runCheck(args ...string) (string, error) {
 
 func TestCheck(t *testing.T) {
 	t.Setenv("CONTEMBER_ADMIN_TOKEN", "Bearer "+adminToken+"\r\n")
-	good := proxied(withKey + "trust_private off")
+	good := Proxied(WithKey + "trust_private off")
 	stock := func(headers string) string {
 		return "reverse_proxy UPSTREAM {\nheader_up Authorization \"Bearer {env.TEST_KEY}\"\n" + headers + "\n}"
 	}
@@ -93,35 +95,35 @@ func TestCheck(t *testing.T) {
 		want, says string // every warning and failure; some of the text
 	}{
 		"good":            {good, &fakeEngine{}, "", "client 127.0.0.1, forwarder 10.9.9.9"},
-		"trusted network": {proxied(withKey), &fakeEngine{}, "warn forwarded_for", "trust_private off"},
-		"forwarder off":   {proxied(withKey + "forwarder off"), &fakeEngine{}, "warn addresses, warn forwarded_for", "forwarder off"},
+		"trusted network": {Proxied(WithKey), &fakeEngine{}, "warn forwarded_for", "trust_private off"},
+		"forwarder off":   {Proxied(WithKey + "forwarder off"), &fakeEngine{}, "warn addresses, warn forwarded_for", "forwarder off"},
 		"unflagged":       {good, &fakeEngine{unflagged: true}, "fail flag, fail user_agent", "lacks trustForwardedClientInfo"},
 		"global admin":    {good, &fakeEngine{roles: `,"super_admin"`}, "fail roles", "super_admin"},
 		"project admin":   {good, &fakeEngine{projectRole: "admin"}, "fail roles", "admin in blog"},
 		"old engine":      {good, &fakeEngine{old: true}, "fail version", "older than 2.2"},
-		"wrong key":       {proxied("api_key wrong"), &fakeEngine{}, "fail key", "was not found"},
-		"no key":          {proxied(""), &fakeEngine{}, "fail key", "adds no backend key"},
+		"wrong key":       {Proxied("api_key wrong"), &fakeEngine{}, "fail key", "was not found"},
+		"no key":          {Proxied(""), &fakeEngine{}, "fail key", "adds no backend key"},
 		"no login role":   {good, &fakeEngine{noLogin: true}, "fail audit_entry", "login role"},
 		"rate limited":    {good, &fakeEngine{rateLimited: true}, "fail audit_entry", "rate limited"},
 		"another engine":  {good, &fakeEngine{losesEntry: true}, "fail audit_entry", "engine behind --edge"},
 		"not an edge":     {"respond hello", &fakeEngine{}, "fail edge", "not as a Tenant API"},
 		"no stripping":    {stock(""), &fakeEngine{}, "fail forged_headers, fail user_agent", "forged X-Contember-Client-"},
-		"no address":      {block(withKey) + stock("header_up -X-Contember-Client-IP"), &fakeEngine{}, "fail addresses", "client none"},
+		"no address":      {Block(WithKey) + stock("header_up -X-Contember-Client-IP"), &fakeEngine{}, "fail addresses", "client none"},
 		"forged forwarder": {
 			stock("header_up X-Contember-Client-IP {remote_host}\nheader_up X-Contember-Client-User-Agent {header.User-Agent}\n" +
 				"header_up X-Forwarded-For {header.X-Forwarded-For}"), &fakeEngine{}, "fail forged_headers", "as the forwarder",
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			e := startSite(t, c.site)
-			e.answerWith(c.engine.ServeHTTP)
-			args := []string{"--edge", "http://" + e.addr + "/", "--engine", e.upstream.URL + "/tenant"}
+			e := StartSite(t, c.site)
+			e.AnswerWith(c.engine.ServeHTTP)
+			args := []string{"--edge", "http://" + e.Addr + "/", "--engine", e.Upstream.URL + "/tenant"}
 			text, _ := runCheck(args...)
 			if !strings.Contains(text, c.says) || strings.Contains(text, "\x1b") {
 				t.Errorf("want %q in:\n%s", c.says, text)
 			}
 			out, err := runCheck(append(args, "--json")...)
-			wantNoSecret(t, text+out)
+			WantNoSecret(t, text+out)
 			var report check.Report
 			if err := json.Unmarshal([]byte(out), &report); err != nil {
 				t.Fatal(err)
@@ -152,7 +154,7 @@ func TestCheckGuardsTheAdminToken(t *testing.T) {
 	defer elsewhere.Close()
 	for says, handler := range map[string]http.HandlerFunc{
 		"redirects are not followed": http.RedirectHandler(elsewhere.URL+"/redirected", http.StatusTemporaryRedirect).ServeHTTP,
-		"[redacted]":                 replyStatus(401, `{"errors":[{"message":"not `+adminToken+`"}]}`),
+		"[redacted]":                 ReplyStatus(401, `{"errors":[{"message":"not `+adminToken+`"}]}`),
 		"Timeout exceeded": func(_ http.ResponseWriter, r *http.Request) {
 			_, _ = io.Copy(io.Discard, r.Body)
 			<-r.Context().Done()
@@ -162,7 +164,7 @@ func TestCheckGuardsTheAdminToken(t *testing.T) {
 		timeout := map[bool]string{true: "50ms", false: "1m"}[says == "Timeout exceeded"]
 		out, err := runCheck("--edge", elsewhere.URL, "--engine", engine.URL, "--timeout", timeout)
 		engine.Close()
-		if wantNoSecret(t, out); err == nil || !strings.Contains(out, says) {
+		if WantNoSecret(t, out); err == nil || !strings.Contains(out, says) {
 			t.Errorf("want %q in:\n%s", says, out)
 		}
 	}
@@ -173,7 +175,7 @@ func TestCheckUsage(t *testing.T) {
 	for _, c := range []struct{ args, token, want string }{
 		{"--engine http://127.0.0.1:2", adminToken, "--edge is required"},
 		{"--edge http://127.0.0.1:1 --engine 127.0.0.1:2", adminToken, "--engine must be a URL"},
-		{"--edge http://u:" + secretA + "@127.0.0.1:1 --engine http://127.0.0.1:2", adminToken, "--edge must have no user"},
+		{"--edge http://u:" + SecretA + "@127.0.0.1:1 --engine http://127.0.0.1:2", adminToken, "--edge must have no user"},
 		{"--edge http://127.0.0.1:1 --engine http://127.0.0.1:1/", adminToken, "are the same"},
 		{urls + " --timeout 0", adminToken, "--timeout"},
 		{urls, "", "set CONTEMBER_ADMIN_TOKEN"},
@@ -181,7 +183,7 @@ func TestCheckUsage(t *testing.T) {
 	} {
 		t.Setenv("CONTEMBER_ADMIN_TOKEN", c.token)
 		_, err := runCheck(strings.Fields(c.args)...)
-		if wantNoSecret(t, fmt.Sprint(err)); err == nil || !strings.Contains(err.Error(), c.want) {
+		if WantNoSecret(t, fmt.Sprint(err)); err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%s gave %v, want %q", c.args, err, c.want)
 		}
 	}

@@ -4,43 +4,15 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+
+	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
 const (
-	cookieMode  = withKey + "sessions cookie\n"
+	cookieMode  = WithKey + "sessions cookie\n"
 	tokenPath   = "X-Contember-Token-Path: data.mutation.result.token"
 	wantSession = "Authorization: Bearer __SESSION_TOKEN__"
 )
-
-// cookie returns the one cookie that the reply sets, or nil.
-func (x exchange) cookie() *http.Cookie {
-	x.t.Helper()
-	cookies := (&http.Response{Header: x.header}).Cookies()
-	if len(cookies) > 1 {
-		x.t.Fatalf("cookies: %v", cookies)
-	}
-	if len(cookies) == 0 {
-		return nil
-	}
-	return cookies[0]
-}
-
-func (x exchange) wantNoCookie() {
-	x.t.Helper()
-	if cookie := x.cookie(); cookie != nil {
-		x.t.Errorf("Set-Cookie: %s", cookie)
-	}
-}
-
-// wantCookie checks the Set-Cookie line, with T for a sealed token, and returns
-// the header that sends the cookie back.
-func (x exchange) wantCookie(want string) string {
-	x.t.Helper()
-	if got := sealedPattern.ReplaceAllString(x.header.Get("Set-Cookie"), "T"); got != want {
-		x.t.Fatalf("Set-Cookie: %s\nwant        %s", got, want)
-	}
-	return "Cookie: " + x.cookie().Name + "=" + x.cookie().Value
-}
 
 const (
 	plainCookie   = "contember_session=T; Path=/; Max-Age=1209600; HttpOnly; SameSite=Strict"
@@ -48,41 +20,41 @@ const (
 	clearedCookie = "contember_session=; Path=/; Max-Age=0; HttpOnly; SameSite=Strict"
 )
 
-func startSignedIn(t *testing.T) (e *edge, cookie string) {
+func startSignedIn(t *testing.T) (e *Edge, cookie string) {
 	t.Helper()
-	e = startEdge(t, cookieMode)
-	e.answerWith(replyJSON(signInReply))
-	x := e.from(publicPeer, "Authorization: Bearer __LOGIN_TOKEN__", tokenPath)
-	x.wantBody(strings.Replace(signInReply, rawToken, "__SESSION_TOKEN__", 1))
-	if got := x.header.Get("Cache-Control"); got != "no-store" {
+	e = StartEdge(t, cookieMode)
+	e.AnswerWith(ReplyJSON(SignInReply))
+	x := e.From(PublicPeer, "Authorization: Bearer __LOGIN_TOKEN__", tokenPath)
+	x.WantBody(strings.Replace(SignInReply, RawToken, "__SESSION_TOKEN__", 1))
+	if got := x.Header.Get("Cache-Control"); got != "no-store" {
 		t.Errorf("Cache-Control: %s", got)
 	}
-	return e, x.wantCookie(plainCookie)
+	return e, x.WantCookie(plainCookie)
 }
 
 func TestCookieCountsOnlyWithThePlaceholderAndIsNeverForwarded(t *testing.T) {
 	e, cookie := startSignedIn(t)
-	x := e.from(publicPeer, wantSession, "Cookie: a=1", cookie+"; b=2; __Host-contember_session=x")
-	x.wantHeader(headerAuthorization, "Bearer "+rawToken)
-	x.wantHeader(headerForwardedFor, publicPeer)
-	x.wantHeader("Cookie", "a=1; b=2")
-	x.wantNoCookie()
+	x := e.From(PublicPeer, wantSession, "Cookie: a=1", cookie+"; b=2; __Host-contember_session=x")
+	x.WantHeader(headerAuthorization, "Bearer "+RawToken)
+	x.WantHeader(headerForwardedFor, PublicPeer)
+	x.WantHeader("Cookie", "a=1; b=2")
+	x.WantNoCookie()
 
 	for _, authorization := range []string{"", "Bearer __LOGIN_TOKEN__", "Bearer own"} {
-		x = e.from(publicPeer, cookie, "Authorization: "+authorization)
-		x.wantHeader(headerAuthorization, "Bearer "+backendKey)
-		x.wantHeader("Cookie")
+		x = e.From(PublicPeer, cookie, "Authorization: "+authorization)
+		x.WantHeader(headerAuthorization, "Bearer "+BackendKey)
+		x.WantHeader("Cookie")
 	}
-	e.from(publicPeer, wantSession).wantHeader(headerAuthorization)
-	e.from(publicPeer, wantSession, cookie, cookie).wantHeader(headerAuthorization)
+	e.From(PublicPeer, wantSession).WantHeader(headerAuthorization)
+	e.From(PublicPeer, wantSession, cookie, cookie).WantHeader(headerAuthorization)
 
-	e.reload(withKey)
-	x = e.from(publicPeer, wantSession, cookie)
-	x.wantHeader(headerAuthorization)
-	x.wantHeader("Cookie")
-	x = e.from(publicPeer, tokenPath)
-	x.wantSealed(signInReply)
-	x.wantNoCookie()
+	e.Reload(WithKey)
+	x = e.From(PublicPeer, wantSession, cookie)
+	x.WantHeader(headerAuthorization)
+	x.WantHeader("Cookie")
+	x = e.From(PublicPeer, tokenPath)
+	x.WantSealed(SignInReply)
+	x.WantNoCookie()
 }
 
 func TestOtherOriginsCanNeitherUseNorPlantTheCookie(t *testing.T) {
@@ -96,16 +68,16 @@ func TestOtherOriginsCanNeitherUseNorPlantTheCookie(t *testing.T) {
 			"Origin: http://api.example.com:8080", "Origin: https://api.example.com", "Origin: http://api.example.com.evil.example",
 			"Origin: http://api.example.com\r\nOrigin: http://evil.example",
 		} {
-			x := e.send(publicPeer, request, wantSession, cookie, origin)
-			x.wantHeader(headerAuthorization)
-			x.wantHeader("Cookie")
-			x = e.send(publicPeer, request, tokenPath, origin)
-			x.wantNoCookie()
-			x.wantSealed(signInReply)
+			x := e.Send(PublicPeer, request, wantSession, cookie, origin)
+			x.WantHeader(headerAuthorization)
+			x.WantHeader("Cookie")
+			x = e.Send(PublicPeer, request, tokenPath, origin)
+			x.WantNoCookie()
+			x.WantSealed(SignInReply)
 		}
 		for _, origin := range []string{"Sec-Fetch-Site: same-origin", "Origin: http://api.example.com"} {
-			e.send(publicPeer, request, wantSession, cookie, origin).wantHeader(headerAuthorization, "Bearer "+rawToken)
-			e.send(publicPeer, request, tokenPath, origin).wantCookie(plainCookie)
+			e.Send(PublicPeer, request, wantSession, cookie, origin).WantHeader(headerAuthorization, "Bearer "+RawToken)
+			e.Send(PublicPeer, request, tokenPath, origin).WantCookie(plainCookie)
 		}
 	}
 }
@@ -113,56 +85,56 @@ func TestOtherOriginsCanNeitherUseNorPlantTheCookie(t *testing.T) {
 func TestTokenPath(t *testing.T) {
 	e, cookie := startSignedIn(t)
 	for _, path := range []string{"", "data", "data.mutation.ok", "data.mutation.result.token.x", "nope", "..", "data.0", "__proto__"} {
-		x := e.from(publicPeer, "X-Contember-Token-Path: "+path)
-		x.wantSealed(signInReply)
-		x.wantNoCookie()
+		x := e.From(PublicPeer, "X-Contember-Token-Path: "+path)
+		x.WantSealed(SignInReply)
+		x.WantNoCookie()
 	}
-	e.from(publicPeer, wantSession, cookie, tokenPath).wantNoCookie()
+	e.From(PublicPeer, wantSession, cookie, tokenPath).WantNoCookie()
 
 	// No copy of the cookie's token is left for scripts, and other tokens are sealed.
-	e.answerWith(replyJSON(`{"a":["` + otherKey + `"],"copy":"` + otherKey + `","b":"` + rawToken + `"}`))
-	x := e.from(publicPeer, "X-Contember-Token-Path: a.0")
-	x.wantSealed(`{"a":["__SESSION_TOKEN__"],"copy":"__SESSION_TOKEN__","b":"` + rawToken + `"}`)
-	e.from(publicPeer, wantSession, x.wantCookie(plainCookie)).wantHeader(headerAuthorization, "Bearer "+otherKey)
+	e.AnswerWith(ReplyJSON(`{"a":["` + OtherKey + `"],"copy":"` + OtherKey + `","b":"` + RawToken + `"}`))
+	x := e.From(PublicPeer, "X-Contember-Token-Path: a.0")
+	x.WantSealed(`{"a":["__SESSION_TOKEN__"],"copy":"__SESSION_TOKEN__","b":"` + RawToken + `"}`)
+	e.From(PublicPeer, wantSession, x.WantCookie(plainCookie)).WantHeader(headerAuthorization, "Bearer "+OtherKey)
 	for _, path := range []string{"a.1", "a.-1", "a.x"} {
-		e.from(publicPeer, "X-Contember-Token-Path: "+path).wantNoCookie()
+		e.From(PublicPeer, "X-Contember-Token-Path: "+path).WantNoCookie()
 	}
 }
 
 func TestCookieBehindATLSTerminator(t *testing.T) {
 	e, plain := startSignedIn(t)
 	for _, https := range []string{"X-Forwarded-Proto: https", "X-Forwarded-Proto: HTTPS, http", "Forwarded: for=1.2.3.4;proto=https"} {
-		secure := e.from(privatePeer, tokenPath, https, "Origin: https://api.example.com").wantCookie(secureCookie)
-		e.from(privatePeer, wantSession, https, secure).wantHeader(headerAuthorization, "Bearer "+rawToken)
-		e.from(privatePeer, wantSession, https, secure, "Origin: http://api.example.com").wantHeader(headerAuthorization)
+		secure := e.From(PrivatePeer, tokenPath, https, "Origin: https://api.example.com").WantCookie(secureCookie)
+		e.From(PrivatePeer, wantSession, https, secure).WantHeader(headerAuthorization, "Bearer "+RawToken)
+		e.From(PrivatePeer, wantSession, https, secure, "Origin: http://api.example.com").WantHeader(headerAuthorization)
 		// A sibling subdomain can set the name without the prefix.
-		e.from(privatePeer, wantSession, https, plain).wantHeader(headerAuthorization)
-		e.from(publicPeer, tokenPath, https).wantCookie(plainCookie)
+		e.From(PrivatePeer, wantSession, https, plain).WantHeader(headerAuthorization)
+		e.From(PublicPeer, tokenPath, https).WantCookie(plainCookie)
 	}
 }
 
 func TestCookieOverHTTPS(t *testing.T) {
 	e, config := startTLS(t, cookieMode)
-	e.answerWith(replyJSON(signInReply))
+	e.AnswerWith(ReplyJSON(SignInReply))
 	client := &http.Client{Transport: &http.Transport{TLSClientConfig: config, DisableKeepAlives: true}}
-	url := "https://" + strings.Replace(e.addr, "127.0.0.1", "localhost", 1) + "/tenant"
-	cookie := e.do(client, "POST", url, tokenPath).wantCookie(secureCookie)
-	e.do(client, "POST", url, wantSession, cookie).wantHeader(headerAuthorization, "Bearer "+rawToken)
+	url := "https://" + strings.Replace(e.Addr, "127.0.0.1", "localhost", 1) + "/tenant"
+	cookie := e.Do(client, "POST", url, tokenPath).WantCookie(secureCookie)
+	e.Do(client, "POST", url, wantSession, cookie).WantHeader(headerAuthorization, "Bearer "+RawToken)
 }
 
 func TestCookieIsCleared(t *testing.T) {
 	e, cookie := startSignedIn(t)
-	x := e.from(publicPeer, wantSession, cookie+"0")
-	x.wantRejected()
-	x.wantCookie(clearedCookie)
+	x := e.From(PublicPeer, wantSession, cookie+"0")
+	x.WantRejected()
+	x.WantCookie(clearedCookie)
 
-	for _, refusal := range []http.HandlerFunc{replyStatus(401, `{}`), replyJSON(`{}`, "X-Contember-Original-Status: 401")} {
-		e.answerWith(refusal)
-		e.from(publicPeer, wantSession, cookie).wantCookie(clearedCookie)
-		e.send(publicPeer, "POST /content/a/b", wantSession, cookie).wantCookie(clearedCookie)
-		e.from(publicPeer, wantSession, cookie, "Sec-Fetch-Site: same-site").wantNoCookie()
-		e.from(publicPeer, cookie).wantNoCookie()
+	for _, refusal := range []http.HandlerFunc{ReplyStatus(401, `{}`), ReplyJSON(`{}`, "X-Contember-Original-Status: 401")} {
+		e.AnswerWith(refusal)
+		e.From(PublicPeer, wantSession, cookie).WantCookie(clearedCookie)
+		e.Send(PublicPeer, "POST /content/a/b", wantSession, cookie).WantCookie(clearedCookie)
+		e.From(PublicPeer, wantSession, cookie, "Sec-Fetch-Site: same-site").WantNoCookie()
+		e.From(PublicPeer, cookie).WantNoCookie()
 	}
-	e.answerWith(replyStatus(403, `{}`))
-	e.from(publicPeer, wantSession, cookie).wantNoCookie()
+	e.AnswerWith(ReplyStatus(403, `{}`))
+	e.From(PublicPeer, wantSession, cookie).WantNoCookie()
 }

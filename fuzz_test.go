@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
 // FuzzResolve covers both chain formats. Whatever the text, the answer is a bare
@@ -19,28 +21,28 @@ func FuzzResolve(f *testing.F) {
 	for seed := range strings.FieldsSeq("0.0.0.0 255.255.255.255 1.2.3.256 1.2.3.04 00.1.2.3 1.2.3. .1.2.3 1..2.3 1.2.3.4.5 1.2.3 4294967297.1.1.1") {
 		f.Add(seed)
 	}
-	trusted, peer := trustList{fixed: newTrie(enginePrivateRanges)}, netip.MustParseAddr(privatePeer)
+	trusted, peer := trustList{fixed: newTrie(enginePrivateRanges)}, netip.MustParseAddr(PrivatePeer)
 	f.Fuzz(func(t *testing.T, text string) {
 		octets, ok := parsePlainIPv4(text)
 		if want, _ := netip.ParseAddr(text); ok != want.Is4() || ok && netip.AddrFrom4(octets) != want {
 			t.Fatalf("%q: the short cut gave %v, %t", text, octets, ok)
 		}
 		for format, appended := range map[chainFormat]string{
-			addressList: publicPeer + ":80, 10.0.0.7",
-			rfc7239:     `for="` + publicPeer + `:80";host="a,b", for=10.0.0.7`,
+			addressList: PublicPeer + ":80, 10.0.0.7",
+			rfc7239:     `for="` + PublicPeer + `:80";host="a,b", for=10.0.0.7`,
 		} {
 			addr, from := resolve(peer, []string{text}, format, trusted)
 			if !addr.IsValid() || addr.Zone() != "" || addr.Is4In6() || (from == fromHeader) == trusted.contains(addr) {
 				t.Fatalf("%q gave %s from %s", text, addr, originNames[from])
 			}
 			for _, lines := range [][]string{{text + "," + appended}, {text, appended}} {
-				if addr, _ := resolve(peer, lines, format, trusted); addr.String() != publicPeer {
+				if addr, _ := resolve(peer, lines, format, trusted); addr.String() != PublicPeer {
 					t.Fatalf("%q gave %s", lines, addr)
 				}
 			}
 			// Some proxies copy the client's Host into their own element.
 			host := strings.NewReplacer(`\`, `\\`, `"`, `\"`).Replace(text)
-			if addr, _ := resolve(peer, []string{"for=" + publicPeer + `;host="` + host + `"`}, rfc7239, trusted); addr.String() != publicPeer {
+			if addr, _ := resolve(peer, []string{"for=" + PublicPeer + `;host="` + host + `"`}, rfc7239, trusted); addr.String() != PublicPeer {
 				t.Fatalf("the host %q gave %s", text, addr)
 			}
 		}
@@ -99,7 +101,7 @@ func FuzzHeaderLists(f *testing.F) {
 			return
 		}
 		r := &http.Request{Header: http.Header{"Connection": {text, "Upgrade"}, "Cookie": {text, "kept=1"}}}
-		h.inject(r, &client{ip: publicPeer, country: "CZ"})
+		h.inject(r, &client{ip: PublicPeer, country: "CZ"})
 		removeSessionCookies(r.Header)
 		connection := strings.Join(r.Header["Connection"], ",")
 		for name := range strings.SplitSeq(connection, ",") {
@@ -111,7 +113,7 @@ func FuzzHeaderLists(f *testing.F) {
 		if len(r.CookiesNamed(cookieName))+len(r.CookiesNamed(secureCookieName)) > 0 {
 			t.Fatalf("Cookie: %q left %v", text, r.Header)
 		}
-		if _, found := tokenAt([]byte(signInReply), text); found != (text == "data.mutation.result.token") {
+		if _, found := tokenAt([]byte(SignInReply), text); found != (text == "data.mutation.result.token") {
 			t.Fatalf("the path %q found a token: %t", text, found)
 		}
 	})

@@ -14,6 +14,8 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
+
+	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
 var fullLoad = flag.Bool("full-load", false, "run the load tests at full size")
@@ -28,18 +30,18 @@ func loadSize(quick, full int) int {
 // loadConfig lets idle upstream connections expire soon. By default they outlive
 // a reload by minutes, with or without this handler, and would pass for a leak.
 func loadConfig(options string) string {
-	return config("", block(options)+"reverse_proxy UPSTREAM {\ntransport http {\nkeepalive 100ms\n}\n}")
+	return Config("", Block(options)+"reverse_proxy UPSTREAM {\ntransport http {\nkeepalive 100ms\n}\n}")
 }
 
 // startLoad runs an edge whose upstream keeps nothing between requests.
-func startLoad(t *testing.T, options string, upstream http.HandlerFunc) (*edge, *http.Client) {
+func startLoad(t *testing.T, options string, upstream http.HandlerFunc) (*Edge, *http.Client) {
 	t.Helper()
-	setLogLevel(t, "ERROR")
-	e := newEdge(t)
-	e.upstream.Config.Handler = upstream
-	e.load(loadConfig(options))
+	SetLogLevel(t, "ERROR")
+	e := NewEdge(t)
+	e.Upstream.Config.Handler = upstream
+	e.Load(loadConfig(options))
 	transport := &http.Transport{MaxIdleConnsPerHost: 64, DialContext: func(ctx context.Context, _, addr string) (net.Conn, error) {
-		return dialProxied(ctx, addr, privatePeer)
+		return DialProxied(ctx, addr, PrivatePeer)
 	}}
 	t.Cleanup(transport.CloseIdleConnections)
 	return e, &http.Client{Transport: transport, Timeout: time.Minute}
@@ -55,14 +57,14 @@ func (id identity) token() string { return fmt.Sprintf("%040x", uint32(id)) }
 
 // mirror mints the token that a request asks for, and reports what it received.
 func mirror(w http.ResponseWriter, r *http.Request) {
-	replyJSON(fmt.Sprintf(`{"token":%q,"saw":"%s|%s|%s|%s"}`, r.URL.RawQuery, r.Header.Get(headerClientIP),
+	ReplyJSON(fmt.Sprintf(`{"token":%q,"saw":"%s|%s|%s|%s"}`, r.URL.RawQuery, r.Header.Get(headerClientIP),
 		r.Header.Get(headerClientUserAgent), r.Header.Get(headerForwardedFor), r.Header.Get(headerAuthorization)))(w, r)
 }
 
 func (id identity) call(client *http.Client, addr, token string) (string, error) {
 	request, _ := http.NewRequest(http.MethodPost, "http://"+addr+"/tenant?"+id.token(), nil)
 	request.Header = http.Header{
-		headerForwardedFor: {forgedIP + ", " + id.ip()}, headerUserAgent: {fmt.Sprint(id)}, headerAuthorization: {"Bearer " + token},
+		headerForwardedFor: {ForgedIP + ", " + id.ip()}, headerUserAgent: {fmt.Sprint(id)}, headerAuthorization: {"Bearer " + token},
 	}
 	response, err := client.Do(request)
 	if err != nil {
@@ -80,7 +82,7 @@ func (id identity) visit(t *testing.T, client *http.Client, addr string) (key st
 	if err != nil {
 		return "", err
 	}
-	sealed := sealedPattern.FindString(body)
+	sealed := SealedPattern.FindString(body)
 	key, ok := strings.CutPrefix(body, fmt.Sprintf(`{"token":%q,"saw":"%s|%d||Bearer `, sealed, id.ip(), id))
 	if !ok {
 		t.Errorf("%d signed in and got %s", id, body)
@@ -109,9 +111,9 @@ func inParallel(t *testing.T, workers, n int, work func(identity) bool) {
 }
 
 func TestLoadKeepsClientsApart(t *testing.T) {
-	e, client := startLoad(t, withKey, mirror)
+	e, client := startLoad(t, WithKey, mirror)
 	inParallel(t, 32, loadSize(1000, 100_000), func(id identity) bool {
-		if key, err := id.visit(t, client, e.addr); err != nil || key != backendKey {
+		if key, err := id.visit(t, client, e.Addr); err != nil || key != BackendKey {
 			t.Errorf("%d: key %q, %v", id, key, err)
 		}
 		return true
@@ -127,7 +129,7 @@ type footprint struct {
 func measureFootprint(client *http.Client) footprint {
 	client.CloseIdleConnections()
 	time.Sleep(100 * time.Millisecond)
-	logs.reset()
+	Logs.Reset()
 	runtime.GC()
 	runtime.GC() // empties sync.Pools
 	var stats runtime.MemStats
@@ -135,11 +137,11 @@ func measureFootprint(client *http.Client) footprint {
 	return footprint{runtime.NumGoroutine(), stats.HeapAlloc}
 }
 
-func (e *edge) wantFootprint(client *http.Client, before footprint) {
-	e.t.Helper()
+func wantFootprint(e *Edge, client *http.Client, before footprint) {
+	e.T.Helper()
 	var after footprint
-	defer func() { e.t.Logf("before %+v, after %+v", before, after) }()
-	eventually(e.t, "memory and goroutines to return", func() bool {
+	defer func() { e.T.Logf("before %+v, after %+v", before, after) }()
+	Eventually(e.T, "memory and goroutines to return", func() bool {
 		after = measureFootprint(client)
 		return after.goroutines <= before.goroutines && after.heap <= before.heap+1<<20
 	})
@@ -147,7 +149,7 @@ func (e *edge) wantFootprint(client *http.Client, before footprint) {
 
 func TestLoadAcrossReloads(t *testing.T) {
 	key := func(generation int64) string { return fmt.Sprintf("key_%d", generation) }
-	options := func(generation int64) string { return "api_key " + key(generation) + "\nsession_secret " + secretA }
+	options := func(generation int64) string { return "api_key " + key(generation) + "\nsession_secret " + SecretA }
 	e, client := startLoad(t, options(0), mirror)
 	before := measureFootprint(client)
 
@@ -160,7 +162,7 @@ func TestLoadAcrossReloads(t *testing.T) {
 		inParallel(t, 8, 1_000_000, func(id identity) bool {
 			// The config before the loaded one may still be draining.
 			oldest := loaded.Load() - 1
-			got, err := id.visit(t, client, e.addr)
+			got, err := id.visit(t, client, e.Addr)
 			var generation int64
 			if err != nil { // Caddy closes the old server's connections.
 				broken.Add(1)
@@ -174,16 +176,16 @@ func TestLoadAcrossReloads(t *testing.T) {
 	})
 	serveSome := func() {
 		target := visits.Load() + 50
-		eventually(t, "traffic", func() bool { return visits.Load() >= target || t.Failed() })
+		Eventually(t, "traffic", func() bool { return visits.Load() >= target || t.Failed() })
 	}
 	for generation := range int64(loadSize(5, 50)) {
 		loading.Store(generation + 1)
-		if err := e.tryLoad(loadConfig(options(generation + 1))); err != nil {
+		if err := e.TryLoad(loadConfig(options(generation + 1))); err != nil {
 			t.Fatal(err)
 		}
 		loaded.Store(generation + 1)
 		serveSome()
-		if e.tryLoad(loadConfig("api_key refused\ntrusted_proxies nonsense")) == nil {
+		if e.TryLoad(loadConfig("api_key refused\ntrusted_proxies nonsense")) == nil {
 			t.Fatal("a bad config was loaded")
 		}
 		serveSome()
@@ -191,51 +193,32 @@ func TestLoadAcrossReloads(t *testing.T) {
 	stop.Store(true)
 	traffic.Wait()
 	t.Logf("%d visits, %d on connections that a reload closed", visits.Load(), broken.Load())
-	if got, err := identity(1).visit(t, client, e.addr); got != key(loaded.Load()) {
+	if got, err := identity(1).visit(t, client, e.Addr); got != key(loaded.Load()) {
 		t.Errorf("in the end the upstream got %q, %v", got, err)
 	}
-	e.wantFootprint(client, before)
+	wantFootprint(e, client, before)
 }
 
 func TestLoadWithADyingUpstream(t *testing.T) {
-	e, client := startLoad(t, withKey, dieAfter("Content-Length: 1000000\r\n", signInReply+strings.Repeat(" ", 64<<10)))
+	e, client := startLoad(t, WithKey, DieAfter("Content-Length: 1000000\r\n", SignInReply+strings.Repeat(" ", 64<<10)))
 	before := measureFootprint(client)
 	inParallel(t, 8, loadSize(200, 5000), func(id identity) bool {
-		body, err := id.call(client, e.addr, loginPlaceholder)
-		if wantNoSecret(t, body); err != nil || !strings.Contains(body, `"code":502`) {
+		body, err := id.call(client, e.Addr, loginPlaceholder)
+		if WantNoSecret(t, body); err != nil || !strings.Contains(body, `"code":502`) {
 			t.Errorf("got %.100q, %v", body, err)
 		}
 		return true
 	})
-	e.wantFootprint(client, before)
-}
-
-// hugeHeaders are the requests of about size bytes that cost the handler most.
-// BenchmarkHugeHeaders times them.
-func hugeHeaders(size int) map[string][]string {
-	fill := func(item string) string { return strings.Repeat(item, size/len(item)) }
-	var many []string
-	for i := range size / 32 {
-		many = append(many, fmt.Sprintf("X-Contember-Client-%08d: x", i))
-	}
-	const chain = "Forwarded: for=" + publicPeer
-	return map[string][]string{
-		"hops":       {chain + fill(",for=10.0.0.7")},
-		"commas":     {chain + fill(",")},
-		"quotes":     {chain + `;a="` + fill(`\",`) + `"`},
-		"forged":     append(many, chain),
-		"connection": {chain, "Connection: " + fill("a,User-Agent,")},
-		"cookies":    {chain, "Cookie: " + fill("a=1;contember_session=1;")},
-	}
+	wantFootprint(e, client, before)
 }
 
 func TestHeadersAtTheSizeLimit(t *testing.T) {
-	setLogLevel(t, "ERROR")
-	e := newEdge(t)
-	e.load(config("max_header_size 1MiB", proxied(withKey+"client_ip_header Forwarded")))
-	for _, headers := range hugeHeaders(1_000_000) {
-		x := e.from(privatePeer, headers...)
-		x.wantHeader(headerClientIP, publicPeer)
-		x.wantHeader(headerUserAgent, "caddy-contember")
+	SetLogLevel(t, "ERROR")
+	e := NewEdge(t)
+	e.Load(Config("max_header_size 1MiB", Proxied(WithKey+"client_ip_header Forwarded")))
+	for _, headers := range HugeHeaders(1_000_000) {
+		x := e.From(PrivatePeer, headers...)
+		x.WantHeader(headerClientIP, PublicPeer)
+		x.WantHeader(headerUserAgent, "caddy-contember")
 	}
 }

@@ -3,53 +3,54 @@ package contember
 import (
 	"encoding/json"
 	"path/filepath"
-	"reflect"
 	"strings"
 	"testing"
 
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+
+	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
 func TestConfigurationErrors(t *testing.T) {
 	t.Setenv("BLANK", " \n")
-	t.Setenv("BAD_KEY", backendKey+"!")
+	t.Setenv("BAD_KEY", BackendKey+"!")
 	t.Setenv("BAD_RANGES", "10.0.0.0/8, nonsense")
-	setLogLevel(t, "INFO") // At DEBUG, Caddy itself logs the config's text, with any literal in it.
-	e := startEdge(t, withKey)
+	SetLogLevel(t, "INFO") // At DEBUG, Caddy itself logs the config's text, with any literal in it.
+	e := StartEdge(t, WithKey)
 	for options, want := range map[string]string{
 		"api_key":                                "api_key: needs a value",
 		`api_key ""`:                             "api_key: needs a value",
 		`api_key " "`:                            "api_key: is empty",
 		"api_key Bearer":                         "api_key: is empty",
-		"api_key " + backendKey + " " + otherKey: "api_key: takes one value, not 2",
-		withKey + withKey:                        "api_key: is set twice",
-		"api_key " + backendKey + " {\nx\n}":     "api_key: takes no block",
+		"api_key " + BackendKey + " " + OtherKey: "api_key: takes one value, not 2",
+		WithKey + WithKey:                        "api_key: is set twice",
+		"api_key " + BackendKey + " {\nx\n}":     "api_key: takes no block",
 		"api_key {env.UNSET_KEY}":                "api_key: {env.UNSET_KEY} is empty or not set",
 		"api_key {env.BLANK}":                    "api_key: {env.BLANK} is empty or not set",
 		"api_key {env.BAD_KEY}":                  "api_key: the engine takes only",
 		"api_key {file./no/such/file}":           "api_key: open /no/such/file",
-		"api_key {" + backendKey + "}":           "api_key: unknown placeholder",
-		"api_key=" + backendKey:                  "unknown option (a value that looks like a secret)",
-		"apikey " + backendKey:                   `unknown option "apikey"`,
+		"api_key {" + BackendKey + "}":           "api_key: unknown placeholder",
+		"api_key=" + BackendKey:                  "unknown option (a value that looks like a secret)",
+		"apikey " + BackendKey:                   `unknown option "apikey"`,
 
-		withKey + "client_tokens keep":        `client_tokens: unknown value "keep"; use replace or pass`,
-		withKey + "client_tokens " + otherKey: "client_tokens: unknown value",
-		withKey + "sessions jwt":              `sessions: unknown value "jwt"`,
-		withKey + "sessions " + secretA:       "sessions: unknown value",
-		withKey + "forwarder \"a\nb\"":        `forwarder: "a\nb" is not a User-Agent`,
-		withKey + "forwarder {env.BLANK}":     `forwarder: "{env.BLANK}" is not a User-Agent`,
-		withKey + "forwarder {host}":          "forwarder: unknown placeholder",
+		WithKey + "client_tokens keep":        `client_tokens: unknown value "keep"; use replace or pass`,
+		WithKey + "client_tokens " + OtherKey: "client_tokens: unknown value",
+		WithKey + "sessions jwt":              `sessions: unknown value "jwt"`,
+		WithKey + "sessions " + SecretA:       "sessions: unknown value",
+		WithKey + "forwarder \"a\nb\"":        `forwarder: "a\nb" is not a User-Agent`,
+		WithKey + "forwarder {env.BLANK}":     `forwarder: "{env.BLANK}" is not a User-Agent`,
+		WithKey + "forwarder {host}":          "forwarder: unknown placeholder",
 		"client_tokens pass":                  "client_tokens: has no effect without api_key",
 		"forwarder off":                       "forwarder: has no effect without api_key",
 		"sessions cookie":                     "sessions: has no effect without api_key",
-		"session_secret " + secretA:           "session_secret: has no effect without api_key",
+		"session_secret " + SecretA:           "session_secret: has no effect without api_key",
 
-		withKey + "session_secret":                                     "session_secret: needs a value",
-		withKey + "session_secret " + secretA[:31]:                     "session_secret: secret 1 has fewer than 32",
-		withKey + "session_secret " + secretA + " " + secretB[:31]:     "session_secret: secret 2 has fewer than 32",
-		withKey + "session_secret " + secretA + " {env.UNSET_KEY}":     "session_secret: secret 2: {env.UNSET_KEY} is empty",
-		withKey + "session_secret {evn.CONTEMBER_SESSION_SECRET_TYPO}": "session_secret: secret 1: unknown placeholder",
-		withKey + "sessions plain\nsession_secret " + secretA:          "session_secret: has no effect with sessions plain",
+		WithKey + "session_secret":                                     "session_secret: needs a value",
+		WithKey + "session_secret " + SecretA[:31]:                     "session_secret: secret 1 has fewer than 32",
+		WithKey + "session_secret " + SecretA + " " + SecretB[:31]:     "session_secret: secret 2 has fewer than 32",
+		WithKey + "session_secret " + SecretA + " {env.UNSET_KEY}":     "session_secret: secret 2: {env.UNSET_KEY} is empty",
+		WithKey + "session_secret {evn.CONTEMBER_SESSION_SECRET_TYPO}": "session_secret: secret 1: unknown placeholder",
+		WithKey + "sessions plain\nsession_secret " + SecretA:          "session_secret: has no effect with sessions plain",
 
 		"trusted_proxies":                           "trusted_proxies: needs a value",
 		"trusted_proxies 10.0.0.0/33":               `trusted_proxies: "10.0.0.0/33" is not`,
@@ -71,19 +72,19 @@ func TestConfigurationErrors(t *testing.T) {
 		"country_header X-Contember-Client-IP": "holds the client's address",
 		"country CZ\ncountry_from X-Geo":       "country and country_from",
 	} {
-		err := e.tryLoad(config("", proxied(options)))
+		err := e.TryLoad(Config("", Proxied(options)))
 		if err == nil || !strings.Contains(err.Error(), want) {
 			t.Fatalf("%s\ngave %v\nwant %s", options, err, want)
 		}
-		wantNoSecret(t, err.Error())
+		WantNoSecret(t, err.Error())
 	}
 
-	err := e.tryLoad(config("", "contember "+backendKey))
+	err := e.TryLoad(Config("", "contember "+BackendKey))
 	if err == nil || !strings.Contains(err.Error(), "options go in its block") {
 		t.Fatalf("a key as an argument gave %v", err)
 	}
-	wantNoSecret(t, err.Error()+logs.String())
-	e.from(publicPeer).wantHeader(headerAuthorization, "Bearer "+backendKey)
+	WantNoSecret(t, err.Error()+Logs.String())
+	e.From(PublicPeer).WantHeader(headerAuthorization, "Bearer "+BackendKey)
 }
 
 func TestConfigurationWarnings(t *testing.T) {
@@ -94,12 +95,12 @@ func TestConfigurationWarnings(t *testing.T) {
 		"api_key short":                           "too short to seal",
 
 		"api_key short\nsessions plain":            "",
-		"api_key short\nsession_secret " + secretA: "",
-		withKey + "trusted_proxies 0.0.0.0/1":      "",
+		"api_key short\nsession_secret " + SecretA: "",
+		WithKey + "trusted_proxies 0.0.0.0/1":      "",
 	} {
-		startEdge(t, options).from(publicPeer)
+		StartEdge(t, options).From(PublicPeer)
 		var got string
-		for line := range strings.Lines(logs.String()) {
+		for line := range strings.Lines(Logs.String()) {
 			if strings.Contains(line, `"warn"`) && strings.Contains(line, "http.handlers.contember") {
 				got += line
 			}
@@ -117,13 +118,13 @@ func TestSecretsAsPeopleSaveThem(t *testing.T) {
 		}
 		return out
 	}
-	e := startEdge(t, withKey+"session_secret "+otherKey)
-	sealed := e.signIn()
+	e := StartEdge(t, WithKey+"session_secret "+OtherKey)
+	sealed := e.SignIn()
 	check := func(key, sessionSecret string) {
 		t.Helper()
-		e.reload("api_key " + key + "\nsession_secret " + sessionSecret)
-		e.from(publicPeer).wantHeader(headerAuthorization, "Bearer "+backendKey)
-		e.from(publicPeer, "Authorization: Bearer "+sealed).wantHeader(headerAuthorization, "Bearer "+rawToken)
+		e.Reload("api_key " + key + "\nsession_secret " + sessionSecret)
+		e.From(PublicPeer).WantHeader(headerAuthorization, "Bearer "+BackendKey)
+		e.From(PublicPeer, "Authorization: Bearer "+sealed).WantHeader(headerAuthorization, "Bearer "+RawToken)
 	}
 	for _, save := range []func(string) string{
 		func(s string) string { return s + "\n" },
@@ -136,21 +137,21 @@ func TestSecretsAsPeopleSaveThem(t *testing.T) {
 		func(s string) string { return wide("bearer "+s+"\n", "c\x00") },
 	} {
 		dir := t.TempDir()
-		check("{file."+writeFile(t, filepath.Join(dir, "key"), save(backendKey))+"}",
-			"{file."+writeFile(t, filepath.Join(dir, "secret"), save(otherKey))+"}")
+		check("{file."+WriteFile(t, filepath.Join(dir, "key"), save(BackendKey))+"}",
+			"{file."+WriteFile(t, filepath.Join(dir, "secret"), save(OtherKey))+"}")
 		if !strings.Contains(save(""), "\x00") {
-			t.Setenv("KEY", save(backendKey))
-			t.Setenv("SECRET", save(otherKey))
+			t.Setenv("KEY", save(BackendKey))
+			t.Setenv("SECRET", save(OtherKey))
 			check("{env.KEY}", "{env.SECRET}")
 		}
 	}
-	check("Bearer "+backendKey, `"Bearer `+otherKey+`"`)
+	check("Bearer "+BackendKey, `"Bearer `+OtherKey+`"`)
 }
 
 func TestMatcher(t *testing.T) {
-	e := startSite(t, "contember /tenant {\n"+withKey+"}\nreverse_proxy UPSTREAM")
-	e.from(publicPeer).wantHeader(headerAuthorization, "Bearer "+backendKey)
-	e.send(publicPeer, "GET /other").wantHeader(headerAuthorization)
+	e := StartSite(t, "contember /tenant {\n"+WithKey+"}\nreverse_proxy UPSTREAM")
+	e.From(PublicPeer).WantHeader(headerAuthorization, "Bearer "+BackendKey)
+	e.Send(PublicPeer, "GET /other").WantHeader(headerAuthorization)
 }
 
 // Users have stored both forms, so neither may change.
@@ -175,7 +176,7 @@ func TestEveryOptionHasItsJSONTwin(t *testing.T) {
 		t.Fatal(err)
 	}
 	got, _ := json.Marshal(&h)
-	wantSameJSON(t, string(got), `{
+	WantSameJSON(t, string(got), `{
 		"api_key": "{env.KEY}",
 		"client_tokens": "pass",
 		"trusted_proxies": ["10.0.0.0/8", "private_ranges", "{env.RANGES}"],
@@ -189,12 +190,4 @@ func TestEveryOptionHasItsJSONTwin(t *testing.T) {
 		"sessions": "cookie",
 		"session_secret": ["{env.NEW}", "{env.OLD}"]
 	}`)
-}
-
-func wantSameJSON(t *testing.T, got, want string) {
-	t.Helper()
-	var a, b any
-	if json.Unmarshal([]byte(got), &a) != nil || json.Unmarshal([]byte(want), &b) != nil || !reflect.DeepEqual(a, b) {
-		t.Errorf("got  %s\nwant %s", got, want)
-	}
 }

@@ -5,25 +5,13 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+
+	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
-// logLine waits for a line of Caddy's log that has text in it.
-func logLine(t testing.TB, text string) (found string) {
-	t.Helper()
-	eventually(t, "a log line with "+text, func() bool {
-		for line := range strings.Lines(logs.String()) {
-			if strings.Contains(line, text) {
-				found = line
-			}
-		}
-		return found != ""
-	})
-	return found
-}
-
-func (e *edge) scrape() map[string]float64 {
+func scrape(e *Edge) map[string]float64 {
 	values := make(map[string]float64)
-	for line := range strings.Lines(e.send(publicPeer, "GET /metrics").body) {
+	for line := range strings.Lines(e.Send(PublicPeer, "GET /metrics").Body) {
 		if line, ours := strings.CutPrefix(strings.TrimSpace(line), "caddy_contember_"); ours {
 			name, value, _ := strings.Cut(line, " ")
 			values[name], _ = strconv.ParseFloat(value, 64)
@@ -33,22 +21,22 @@ func (e *edge) scrape() map[string]float64 {
 }
 
 func TestMetrics(t *testing.T) {
-	site := "handle /metrics {\nmetrics\n}\nhandle /keyless {\n" + proxied("") + "}\nhandle {\n" + proxied(cookieMode+"client_tokens pass") + "}"
-	e := startSite(t, site)
-	before := e.scrape()
+	site := "handle /metrics {\nmetrics\n}\nhandle /keyless {\n" + Proxied("") + "}\nhandle {\n" + Proxied(cookieMode+"client_tokens pass") + "}"
+	e := StartSite(t, site)
+	before := scrape(e)
 
-	sealed := e.signIn()
-	e.from(privatePeer, "Authorization: Bearer "+sealed, "X-Forwarded-For: "+publicPeer)
-	e.from(publicPeer, "Authorization: Bearer "+sealed[:50])
-	e.from(publicPeer, wantSession, "Cookie: contember_session="+sealed)
-	e.from(privatePeer, wantSession)
-	e.load(config("", site))
-	e.from(privatePeer, "Authorization: Bearer own", "X-Forwarded-For: unknown")
-	e.send(publicPeer, "GET /keyless", "X-Contember-Client-IP: 1", "X-Contember-Client-Other: 1")
-	e.answerWith(replyStatus(401, `{`))
-	e.from(publicPeer)
+	sealed := e.SignIn()
+	e.From(PrivatePeer, "Authorization: Bearer "+sealed, "X-Forwarded-For: "+PublicPeer)
+	e.From(PublicPeer, "Authorization: Bearer "+sealed[:50])
+	e.From(PublicPeer, wantSession, "Cookie: contember_session="+sealed)
+	e.From(PrivatePeer, wantSession)
+	e.Load(Config("", site))
+	e.From(PrivatePeer, "Authorization: Bearer own", "X-Forwarded-For: unknown")
+	e.Send(PublicPeer, "GET /keyless", "X-Contember-Client-IP: 1", "X-Contember-Client-Other: 1")
+	e.AnswerWith(ReplyStatus(401, `{`))
+	e.From(PublicPeer)
 
-	got := e.scrape()
+	got := scrape(e)
 	if len(got) != 6*4+6 {
 		t.Errorf("%d series", len(got))
 	}
@@ -79,9 +67,9 @@ func TestMetrics(t *testing.T) {
 }
 
 func TestDebugLineSaysWhy(t *testing.T) {
-	startEdge(t, withKey).from(privatePeer, "X-Forwarded-For: "+publicPeer)
-	line := logLine(t, "resolved client")
-	for _, want := range []string{`"level":"debug"`, `"client_ip":"` + publicPeer, `"peer":"` + privatePeer, "rightmost untrusted", `"credential":"backend_key"`} {
+	StartEdge(t, WithKey).From(PrivatePeer, "X-Forwarded-For: "+PublicPeer)
+	line := LogLine(t, "resolved client")
+	for _, want := range []string{`"level":"debug"`, `"client_ip":"` + PublicPeer, `"peer":"` + PrivatePeer, "rightmost untrusted", `"credential":"backend_key"`} {
 		if !strings.Contains(line, want) {
 			t.Errorf("no %s in %s", want, line)
 		}
@@ -89,21 +77,21 @@ func TestDebugLineSaysWhy(t *testing.T) {
 }
 
 func TestWarningsAreRateLimited(t *testing.T) {
-	e := startEdge(t, withKey+"client_tokens pass")
-	e.answerWith(replyStatus(401, `{`))
+	e := StartEdge(t, WithKey+"client_tokens pass")
+	e.AnswerWith(ReplyStatus(401, `{`))
 	wantEach := func(n int) {
 		t.Helper()
 		for _, warning := range []string{"unreadable client address", "rejected the backend key", "withheld a reply"} {
-			if got := strings.Count(logs.String(), warning); got != n {
+			if got := strings.Count(Logs.String(), warning); got != n {
 				t.Errorf("%q was logged %d times, want %d", warning, got, n)
 			}
 		}
 	}
-	e.from(publicPeer, "X-Forwarded-For: unknown", "Authorization: Bearer own")
+	e.From(PublicPeer, "X-Forwarded-For: unknown", "Authorization: Bearer own")
 	wantEach(0)
 	for range 20 {
-		e.from(privatePeer, "X-Forwarded-For: unknown")
+		e.From(PrivatePeer, "X-Forwarded-For: unknown")
 	}
 	wantEach(1)
-	wantNoSecret(t, logs.String())
+	WantNoSecret(t, Logs.String())
 }

@@ -1,10 +1,14 @@
 package contember
 
-import "testing"
+import (
+	"testing"
+
+	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
+)
 
 func TestEverySpellingOfTenantIsSealed(t *testing.T) {
-	e := startEdge(t, withKey)
-	e.answerWith(replyJSON(signInReply))
+	e := StartEdge(t, WithKey)
+	e.AnswerWith(ReplyJSON(SignInReply))
 	for _, target := range []string{
 		"/tenant", "/TENANT", "/tenant/", "//tenant", "/./tenant", "/", "/unknown", "/tenant?/content/a/b",
 		"/content/a/../../tenant", "/content/%2e%2e/tenant", "/content/.%2E/tenant", "/content/%252e%252e/tenant",
@@ -13,34 +17,34 @@ func TestEverySpellingOfTenantIsSealed(t *testing.T) {
 		"http://api.example.com/content/../tenant",
 	} {
 		t.Log(target)
-		e.send(publicPeer, "POST "+target).wantSealed(signInReply)
+		e.Send(PublicPeer, "POST "+target).WantSealed(SignInReply)
 	}
 	for _, target := range []string{"/content/tenant", "/system/TENANT", "/actions/tenant/"} {
-		e.send(publicPeer, "POST "+target, "Host: ,x").wantSealed(signInReply)
+		e.Send(PublicPeer, "POST "+target, "Host: ,x").WantSealed(SignInReply)
 	}
 }
 
 func TestOtherRoutesAreUntouched(t *testing.T) {
-	e := startEdge(t, withKey)
-	e.answerWith(replyJSON(signInReply))
+	e := StartEdge(t, WithKey)
+	e.AnswerWith(ReplyJSON(SignInReply))
 	for _, target := range []string{
 		"/content/my-blog/live", "/content/a_1/v1.0/", "/content/a/b?query=../../tenant", "/content/a/tenant",
 		"/system/blog", "/actions/blog", "/import", "/export", "/export/",
 	} {
-		x := e.send(publicPeer, "POST "+target, "Accept-Encoding: br", "Range: bytes=0-")
-		x.wantBody(signInReply)
-		x.wantHeader("Accept-Encoding", "br")
-		x.wantHeader("Range", "bytes=0-")
+		x := e.Send(PublicPeer, "POST "+target, "Accept-Encoding: br", "Range: bytes=0-")
+		x.WantBody(SignInReply)
+		x.WantHeader("Accept-Encoding", "br")
+		x.WantHeader("Range", "bytes=0-")
 	}
 }
 
 func TestRewrites(t *testing.T) {
 	const toTenant = "reverse_proxy UPSTREAM {\nrewrite /tenant\n}\n"
-	handler := block(withKey)
+	handler := Block(WithKey)
 	for name, c := range map[string]struct{ site, sealed, untouched string }{
-		"stripped prefix":           {"handle_path /api/* {\n" + proxied(withKey) + "}", "/api/tenant", "/api/content/a/b"},
-		"prefix named like a route": {"handle_path /content/* {\n" + proxied(withKey) + "}", "/content/tenant", "/content/content/a/b"},
-		"rewrite before":            {"rewrite /content/in/x /tenant\n" + proxied(withKey), "/content/in/x", "/content/a/b"},
+		"stripped prefix":           {"handle_path /api/* {\n" + Proxied(WithKey) + "}", "/api/tenant", "/api/content/a/b"},
+		"prefix named like a route": {"handle_path /content/* {\n" + Proxied(WithKey) + "}", "/content/tenant", "/content/content/a/b"},
+		"rewrite before":            {"rewrite /content/in/x /tenant\n" + Proxied(WithKey), "/content/in/x", "/content/a/b"},
 		"rewrite after":             {"route {\n" + handler + "rewrite /content/in/x /tenant\nreverse_proxy UPSTREAM\n}", "/content/in/x", "/content/a/b"},
 		"in the proxy":              {handler + toTenant, "/login", ""},
 		"in the proxy, any path":    {handler + toTenant, "/content/a/b", ""},
@@ -60,20 +64,20 @@ func TestRewrites(t *testing.T) {
 			handler + "reverse_proxy UPSTREAM {\nhandle_response {\n" + toTenant + "}\n}", "/content/a/b", "",
 		},
 		"in an error route":  {"error 500\nhandle_errors {\n" + handler + toTenant + "}", "/content/a/b", ""},
-		"forward_auth first": {"forward_auth UPSTREAM {\nuri /verify\n}\n" + proxied(withKey), "/tenant", "/content/a/b"},
+		"forward_auth first": {"forward_auth UPSTREAM {\nuri /verify\n}\n" + Proxied(WithKey), "/tenant", "/content/a/b"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			e := startSite(t, c.site)
-			e.answerWith(replyJSON(signInReply))
+			e := StartSite(t, c.site)
+			e.AnswerWith(ReplyJSON(SignInReply))
 			if c.sealed != "" {
-				x := e.send(publicPeer, "GET "+c.sealed)
-				x.wantSealed(signInReply)
-				if x.upstream.URL.Path != "/tenant" {
-					t.Errorf("the upstream got %s", x.upstream.URL)
+				x := e.Send(PublicPeer, "GET "+c.sealed)
+				x.WantSealed(SignInReply)
+				if x.Upstream.URL.Path != "/tenant" {
+					t.Errorf("the upstream got %s", x.Upstream.URL)
 				}
 			}
 			if c.untouched != "" {
-				e.send(publicPeer, "GET "+c.untouched).wantBody(signInReply)
+				e.Send(PublicPeer, "GET "+c.untouched).WantBody(SignInReply)
 			}
 		})
 	}

@@ -20,13 +20,15 @@ import (
 
 	"github.com/quic-go/quic-go/http3"
 	"golang.org/x/net/websocket"
+
+	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
 // startTLS runs the edge over HTTPS, with httptest's certificate.
-func startTLS(t *testing.T, options string) (*edge, *tls.Config) {
+func startTLS(t *testing.T, options string) (*Edge, *tls.Config) {
 	t.Helper()
 	// To log an event at DEBUG, Caddy copies its TLS app, which races with that app's start.
-	setLogLevel(t, "INFO")
+	SetLogLevel(t, "INFO")
 	donor := httptest.NewTLSServer(nil)
 	donor.Close()
 	key, err := x509.MarshalPKCS8PrivateKey(donor.TLS.Certificates[0].PrivateKey)
@@ -34,18 +36,18 @@ func startTLS(t *testing.T, options string) (*edge, *tls.Config) {
 		t.Fatal(err)
 	}
 	path := filepath.Join(t.TempDir(), "edge.pem")
-	writeFile(t, path, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: donor.Certificate().Raw}))+
+	WriteFile(t, path, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: donor.Certificate().Raw}))+
 		string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))
 
-	e := newEdge(t)
-	e.load(fmt.Sprintf("{\nauto_https off\n}\nhttps://:PORT {\nbind 127.0.0.1\ntls `%s` `%[1]s`\n%s}", path, proxied(options)))
+	e := NewEdge(t)
+	e.Load(fmt.Sprintf("{\nauto_https off\n}\nhttps://:PORT {\nbind 127.0.0.1\ntls `%s` `%[1]s`\n%s}", path, Proxied(options)))
 	roots := x509.NewCertPool()
 	roots.AddCert(donor.Certificate())
 	return e, &tls.Config{ServerName: "example.com", RootCAs: roots}
 }
 
 func TestHTTPVersions(t *testing.T) {
-	e, config := startTLS(t, withKey+"trust_private off")
+	e, config := startTLS(t, WithKey+"trust_private off")
 	h3 := &http3.Transport{TLSClientConfig: config.Clone()}
 	defer h3.Close()
 	for version, transport := range map[string]http.RoundTripper{
@@ -53,43 +55,43 @@ func TestHTTPVersions(t *testing.T) {
 		"2.0": &http.Transport{TLSClientConfig: config.Clone(), ForceAttemptHTTP2: true},
 		"3.0": h3,
 	} {
-		client, url := &http.Client{Transport: transport}, "https://"+e.addr+"/tenant"
-		send := func(headers ...string) exchange {
-			e.take()
-			request := newRequest(t, "POST", url, strings.NewReader("{}"), headers...)
+		client, url := &http.Client{Transport: transport}, "https://"+e.Addr+"/tenant"
+		send := func(headers ...string) Exchange {
+			e.Take()
+			request := NewRequest(t, "POST", url, strings.NewReader("{}"), headers...)
 			request.Host = "localhost"
 			response, err := client.Do(request)
 			if err != nil {
 				t.Fatal(version, err)
 			}
-			return e.finish(response)
+			return e.Finish(response)
 		}
-		e.answerWith(replyJSON(signInReply))
-		x := send("User-Agent: real", "X-Forwarded-For: "+forgedIP, "X-Contember-Client-IP: "+forgedIP)
-		x.wantHeader("Via", version+" Caddy")
-		x.wantHeader(headerClientIP, "127.0.0.1")
-		x.wantHeader(headerClientUserAgent, "real")
-		x.wantHeader(headerForwardedFor)
-		x.wantHeader(headerAuthorization, "Bearer "+backendKey)
-		send("Authorization: Bearer "+x.sealedToken()).wantHeader(headerAuthorization, "Bearer "+rawToken)
+		e.AnswerWith(ReplyJSON(SignInReply))
+		x := send("User-Agent: real", "X-Forwarded-For: "+ForgedIP, "X-Contember-Client-IP: "+ForgedIP)
+		x.WantHeader("Via", version+" Caddy")
+		x.WantHeader(headerClientIP, "127.0.0.1")
+		x.WantHeader(headerClientUserAgent, "real")
+		x.WantHeader(headerForwardedFor)
+		x.WantHeader(headerAuthorization, "Bearer "+BackendKey)
+		send("Authorization: Bearer "+x.SealedToken()).WantHeader(headerAuthorization, "Bearer "+RawToken)
 
-		e.answerWith(dieAfter("Content-Length: 500\r\n", signInReply))
-		send().wantError(502, "cut short")
+		e.AnswerWith(DieAfter("Content-Length: 500\r\n", SignInReply))
+		send().WantError(502, "cut short")
 		client.CloseIdleConnections()
 	}
 }
 
 func TestWebSocket(t *testing.T) {
-	e := startEdge(t, withKey)
-	e.answerWith(websocket.Handler(func(ws *websocket.Conn) { _, _ = io.Copy(ws, ws) }).ServeHTTP)
+	e := StartEdge(t, WithKey)
+	e.AnswerWith(websocket.Handler(func(ws *websocket.Conn) { _, _ = io.Copy(ws, ws) }).ServeHTTP)
 	for _, path := range []string{"/actions/_worker", "/other"} {
 		config, err := websocket.NewConfig("ws://api.example.com"+path, "http://api.example.com")
 		if err != nil {
 			t.Fatal(err)
 		}
-		config.Header.Set(headerClientIP, forgedIP)
+		config.Header.Set(headerClientIP, ForgedIP)
 		config.Header.Set("Connection", "X-Contember-Client-IP, Authorization")
-		ws, err := websocket.NewClient(config, dialAs(t, e.addr, publicPeer))
+		ws, err := websocket.NewClient(config, DialAs(t, e.Addr, PublicPeer))
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -101,15 +103,15 @@ func TestWebSocket(t *testing.T) {
 			t.Errorf("%s echoed %q, %v", path, echo, err)
 		}
 		ws.Close()
-		x := exchange{t: t, upstream: e.take()}
-		x.wantHeader(headerClientIP, publicPeer)
-		x.wantHeader(headerAuthorization, "Bearer "+backendKey)
+		x := Exchange{T: t, Upstream: e.Take()}
+		x.WantHeader(headerClientIP, PublicPeer)
+		x.WantHeader(headerAuthorization, "Bearer "+BackendKey)
 	}
 }
 
 func TestWebSocketOverHTTP3(t *testing.T) {
-	e, config := startTLS(t, withKey)
-	e.answerWith(func(w http.ResponseWriter, _ *http.Request) {
+	e, config := startTLS(t, WithKey)
+	e.AnswerWith(func(w http.ResponseWriter, _ *http.Request) {
 		if conn, _, err := http.NewResponseController(w).Hijack(); err == nil {
 			defer conn.Close()
 			_, _ = io.WriteString(conn, "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n")
@@ -120,7 +122,7 @@ func TestWebSocketOverHTTP3(t *testing.T) {
 	defer transport.Close()
 	body, sender := io.Pipe()
 	defer sender.Close()
-	request := newRequest(t, http.MethodConnect, "https://"+e.addr+"/other", body)
+	request := NewRequest(t, http.MethodConnect, "https://"+e.Addr+"/other", body)
 	request.Proto, request.Host = "websocket", "localhost"
 	response, err := transport.RoundTrip(request)
 	if err != nil {
@@ -131,7 +133,7 @@ func TestWebSocketOverHTTP3(t *testing.T) {
 	if echo, err := bufio.NewReader(response.Body).ReadString('\n'); echo != "ping\n" {
 		t.Errorf("echoed %q, %v", echo, err)
 	}
-	exchange{t: t, upstream: e.take()}.wantHeader(headerAuthorization, "Bearer "+backendKey)
+	Exchange{T: t, Upstream: e.Take()}.WantHeader(headerAuthorization, "Bearer "+BackendKey)
 
 	// Caddy races with itself if the next config has to close this tunnel.
 	_ = sender.Close()
@@ -145,22 +147,22 @@ func TestUnixSocket(t *testing.T) {
 		server, options, chain string
 		want                   []string
 	}{
-		{"", "", forgedIP + ", " + publicPeer, []string{publicPeer}},
+		{"", "", ForgedIP + ", " + PublicPeer, []string{PublicPeer}},
 		{"", "", "unknown", nil},
-		{"", "trust_private off", forgedIP, nil},
-		{"trusted_proxies_unix", "trust_private off", forgedIP + ", " + publicPeer, []string{publicPeer}},
-		{"trusted_proxies_unix", "trust_private off", forgedIP + ", unknown", nil},
+		{"", "trust_private off", ForgedIP, nil},
+		{"trusted_proxies_unix", "trust_private off", ForgedIP + ", " + PublicPeer, []string{PublicPeer}},
+		{"trusted_proxies_unix", "trust_private off", ForgedIP + ", unknown", nil},
 	} {
-		e, socket := newEdge(t), filepath.Join(scratch, fmt.Sprint(i, ".sock"))
-		e.load("{\nservers {\n" + c.server + "\n}\n}\nhttp:// {\nbind unix/" + socket + "\n" + proxied(c.options) + "}")
+		e, socket := NewEdge(t), filepath.Join(Scratch, fmt.Sprint(i, ".sock"))
+		e.Load("{\nservers {\n" + c.server + "\n}\n}\nhttp:// {\nbind unix/" + socket + "\n" + Proxied(c.options) + "}")
 		conn, err := net.DialTimeout("unix", socket, time.Minute)
 		if err != nil {
 			t.Fatal(err)
 		}
-		x := e.roundTrip(conn, "GET / HTTP/1.1\r\nHost: a\r\nX-Contember-Client-IP: "+forgedIP+"\r\nX-Forwarded-For: "+c.chain+"\r\n\r\n")
+		x := e.RoundTrip(conn, "GET / HTTP/1.1\r\nHost: a\r\nX-Contember-Client-IP: "+ForgedIP+"\r\nX-Forwarded-For: "+c.chain+"\r\n\r\n")
 		conn.Close()
-		x.wantHeader(headerClientIP, c.want...)
-		x.wantHeader(headerForwardedFor, c.want...)
+		x.WantHeader(headerClientIP, c.want...)
+		x.WantHeader(headerForwardedFor, c.want...)
 	}
 }
 
@@ -174,15 +176,15 @@ func TestLargeBodiesStreamInConstantMemory(t *testing.T) {
 	}
 	want := digest(data())
 
-	e := startEdge(t, withKey)
-	e.answerWith(func(w http.ResponseWriter, r *http.Request) {
+	e := StartEdge(t, WithKey)
+	e.AnswerWith(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("X-Upload", digest(r.Body))
 		w.Header().Set("Content-Type", "application/json")
 		_, _ = io.Copy(w, data())
 	})
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
-	response, err := http.DefaultClient.Do(newRequest(t, "POST", "http://"+e.addr+"/export", data()))
+	response, err := http.DefaultClient.Do(NewRequest(t, "POST", "http://"+e.Addr+"/export", data()))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -198,26 +200,26 @@ func TestLargeBodiesStreamInConstantMemory(t *testing.T) {
 
 // The upstream ends each reply only once the client has read its first line.
 func TestOnlyRepliesThatNeedSealingAreHeld(t *testing.T) {
-	e := startEdge(t, withKey)
+	e := StartEdge(t, WithKey)
 	for _, c := range []struct{ path, contentType, authorization string }{
 		{"/content/blog/live", "application/json", ""},
 		{"/tenant", "text/event-stream", ""},
-		{"/tenant", "application/json", "Bearer " + e.signIn()},
+		{"/tenant", "application/json", "Bearer " + e.SignIn()},
 	} {
 		read := make(chan struct{})
-		e.answerWith(func(w http.ResponseWriter, r *http.Request) {
-			replyJSON(signInReply+"\n", "Content-Type: "+c.contentType)(w, r)
+		e.AnswerWith(func(w http.ResponseWriter, r *http.Request) {
+			ReplyJSON(SignInReply+"\n", "Content-Type: "+c.contentType)(w, r)
 			_ = http.NewResponseController(w).Flush()
 			select {
 			case <-read:
 			case <-r.Context().Done():
 			}
 		})
-		response, err := http.DefaultClient.Do(newRequest(t, "GET", "http://"+e.addr+c.path, nil, "Authorization: "+c.authorization))
+		response, err := http.DefaultClient.Do(NewRequest(t, "GET", "http://"+e.Addr+c.path, nil, "Authorization: "+c.authorization))
 		if err != nil {
 			t.Fatal(err)
 		}
-		if line, err := bufio.NewReader(response.Body).ReadString('\n'); line != signInReply+"\n" {
+		if line, err := bufio.NewReader(response.Body).ReadString('\n'); line != SignInReply+"\n" {
 			t.Errorf("%+v: read %q, %v", c, line, err)
 		}
 		close(read)

@@ -8,10 +8,12 @@ import (
 	"net/netip"
 	"strings"
 	"testing"
+
+	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
 func TestClientIPCases(t *testing.T) {
-	for line := range strings.Lines(readFile(t, "testdata/client-ip-cases.jsonl")) {
+	for line := range strings.Lines(ReadFile(t, "testdata/client-ip-cases.jsonl")) {
 		var c struct {
 			Name, Peer, Client string
 			XFF                []string
@@ -30,57 +32,57 @@ func TestClientIPCases(t *testing.T) {
 			for _, value := range c.XFF {
 				headers = append(headers, "X-Forwarded-For: "+value)
 			}
-			x := startEdge(t, options).from(c.Peer, headers...)
-			x.wantHeader(headerClientIP, c.Client)
-			x.wantHeader(headerForwardedFor, c.Client)
+			x := StartEdge(t, options).From(c.Peer, headers...)
+			x.WantHeader(headerClientIP, c.Client)
+			x.WantHeader(headerForwardedFor, c.Client)
 		})
 	}
 }
 
 func TestUnreadableEntries(t *testing.T) {
-	e := startEdge(t, "")
+	e := StartEdge(t, "")
 	for _, entry := range []string{
 		"198.51.100.5:", "198.51.100.5:http", "198.51.100.5:_", "198.51.100.5%eth0", "198.51.100.5/32", "198.51.100",
 		"198.51.100.5 10.0.0.7", "[2001:db8::5", "[2001:db8::5]x", "[]", `"198.51.100.5"`, "0xc6336405", "example.com",
 	} {
-		e.from(privatePeer, "X-Forwarded-For: "+forgedIP+", "+entry).wantHeader(headerClientIP, privatePeer)
+		e.From(PrivatePeer, "X-Forwarded-For: "+ForgedIP+", "+entry).WantHeader(headerClientIP, PrivatePeer)
 	}
 }
 
 func TestForwardedHeader(t *testing.T) {
-	e := startEdge(t, "client_ip_header forwarded")
+	e := StartEdge(t, "client_ip_header forwarded")
 	for value, want := range map[string]string{
-		`for=198.51.100.5`:                                  publicPeer,
-		`For="198.51.100.5:4711"`:                           publicPeer,
-		`for="198.51.100.5:_port-1"`:                        publicPeer,
-		`proto=https;for=198.51.100.5;by=203.0.113.43`:      publicPeer,
-		`for=198.51.100.5 ; proto=https;`:                   publicPeer,
+		`for=198.51.100.5`:                                  PublicPeer,
+		`For="198.51.100.5:4711"`:                           PublicPeer,
+		`for="198.51.100.5:_port-1"`:                        PublicPeer,
+		`proto=https;for=198.51.100.5;by=203.0.113.43`:      PublicPeer,
+		`for=198.51.100.5 ; proto=https;`:                   PublicPeer,
 		`for="[2001:DB8:cafe::17]:4711"`:                    "2001:db8:cafe::17",
 		`for="[2001:db8:cafe::17]"`:                         "2001:db8:cafe::17",
-		`for=192.0.2.66, for=198.51.100.5, for=10.0.0.7`:    publicPeer,
-		"for=192.0.2.66\nfor=198.51.100.5\nfor=10.0.0.7":    publicPeer,
-		`for=198.51.100.5;host="a, for=192.0.2.66"`:         publicPeer,
-		`for=198.51.100.5;host="a;for=192.0.2.66"`:          publicPeer,
-		`for=198.51.100.5;host="a\", for=192.0.2.66;x=\"b"`: publicPeer,
-		`for=198.51.100.5;host="a\\"`:                       publicPeer,
-		`for="192.0.2.66, for=198.51.100.5`:                 publicPeer,
+		`for=192.0.2.66, for=198.51.100.5, for=10.0.0.7`:    PublicPeer,
+		"for=192.0.2.66\nfor=198.51.100.5\nfor=10.0.0.7":    PublicPeer,
+		`for=198.51.100.5;host="a, for=192.0.2.66"`:         PublicPeer,
+		`for=198.51.100.5;host="a;for=192.0.2.66"`:          PublicPeer,
+		`for=198.51.100.5;host="a\", for=192.0.2.66;x=\"b"`: PublicPeer,
+		`for=198.51.100.5;host="a\\"`:                       PublicPeer,
+		`for="192.0.2.66, for=198.51.100.5`:                 PublicPeer,
 		`for=192.0.2.66;x="\, for="[2001:db8::5]"`:          "2001:db8::5",
-		`for=192.0.2.66, for=unknown`:                       privatePeer,
-		`for=192.0.2.66, for="_hidden"`:                     privatePeer,
-		`for=192.0.2.66, proto=https`:                       privatePeer,
-		`for=192.0.2.66;for=198.51.100.5`:                   privatePeer,
-		`for=192.0.2.66, for=198.51.100.5"`:                 privatePeer,
-		`for=192.0.2.66;host=a"b`:                           privatePeer,
-		`for=192.0.2.66;host=a"b"`:                          privatePeer,
-		`for=192.0.2.66;"a"=b`:                              privatePeer,
-		`for=192.0.2.66;junk`:                               privatePeer,
-		`198.51.100.5`:                                      privatePeer,
+		`for=192.0.2.66, for=unknown`:                       PrivatePeer,
+		`for=192.0.2.66, for="_hidden"`:                     PrivatePeer,
+		`for=192.0.2.66, proto=https`:                       PrivatePeer,
+		`for=192.0.2.66;for=198.51.100.5`:                   PrivatePeer,
+		`for=192.0.2.66, for=198.51.100.5"`:                 PrivatePeer,
+		`for=192.0.2.66;host=a"b`:                           PrivatePeer,
+		`for=192.0.2.66;host=a"b"`:                          PrivatePeer,
+		`for=192.0.2.66;"a"=b`:                              PrivatePeer,
+		`for=192.0.2.66;junk`:                               PrivatePeer,
+		`198.51.100.5`:                                      PrivatePeer,
 	} {
-		headers := []string{"X-Forwarded-For: " + forgedIP}
+		headers := []string{"X-Forwarded-For: " + ForgedIP}
 		for line := range strings.SplitSeq(value, "\n") {
 			headers = append(headers, "Forwarded: "+line)
 		}
-		if got := e.from(privatePeer, headers...).upstream.Header.Get(headerClientIP); got != want {
+		if got := e.From(PrivatePeer, headers...).Upstream.Header.Get(headerClientIP); got != want {
 			t.Errorf("Forwarded: %s\ngave %s, want %s", value, got, want)
 		}
 	}
@@ -88,77 +90,77 @@ func TestForwardedHeader(t *testing.T) {
 
 func TestClientIPHeader(t *testing.T) {
 	for _, name := range []string{"CF-Connecting-IP", "x-real-ip", "X-Contember-Client-IP"} {
-		e := startEdge(t, "client_ip_header "+name)
-		e.from(privatePeer, name+": "+publicPeer, "X-Forwarded-For: "+forgedIP).wantHeader(headerClientIP, publicPeer)
-		e.from(privatePeer, "X-Forwarded-For: "+forgedIP).wantHeader(headerClientIP, privatePeer)
-		e.from(publicPeer, name+": "+forgedIP).wantHeader(headerClientIP, publicPeer)
+		e := StartEdge(t, "client_ip_header "+name)
+		e.From(PrivatePeer, name+": "+PublicPeer, "X-Forwarded-For: "+ForgedIP).WantHeader(headerClientIP, PublicPeer)
+		e.From(PrivatePeer, "X-Forwarded-For: "+ForgedIP).WantHeader(headerClientIP, PrivatePeer)
+		e.From(PublicPeer, name+": "+ForgedIP).WantHeader(headerClientIP, PublicPeer)
 	}
 }
 
 func TestTrustedProxiesSpellings(t *testing.T) {
 	t.Setenv("RANGES", "203.0.113.0/24, 198.18.0.7,2001:db8:1::/48")
-	file := writeFile(t, t.TempDir()+"/ranges", "\ufeff198.19.0.0/16\r\n::ffff:100.64.0.0/112\r\n")
-	e := startEdge(t, "trust_private off\ntrusted_proxies {env.RANGES} {env.UNSET_RANGES}\ntrusted_proxies private_ranges, {file."+file+"}")
+	file := WriteFile(t, t.TempDir()+"/ranges", "\ufeff198.19.0.0/16\r\n::ffff:100.64.0.0/112\r\n")
+	e := StartEdge(t, "trust_private off\ntrusted_proxies {env.RANGES} {env.UNSET_RANGES}\ntrusted_proxies private_ranges, {file."+file+"}")
 	for _, peer := range []string{"203.0.113.9", "198.18.0.7", "2001:db8:1::1", "10.1.1.1", "198.19.1.1", "100.64.0.1"} {
-		e.from(peer, "X-Forwarded-For: "+publicPeer).wantHeader(headerClientIP, publicPeer)
+		e.From(peer, "X-Forwarded-For: "+PublicPeer).WantHeader(headerClientIP, PublicPeer)
 	}
 	for _, peer := range []string{"198.18.0.8", "169.254.0.1", "100.65.0.1"} {
-		e.from(peer, "X-Forwarded-For: "+forgedIP).wantHeader(headerClientIP, peer)
+		e.From(peer, "X-Forwarded-For: "+ForgedIP).WantHeader(headerClientIP, peer)
 	}
 }
 
 func TestTrustedProxiesSource(t *testing.T) {
-	chain := "X-Forwarded-For: " + forgedIP + ", " + publicPeer + ", 203.0.113.8"
-	e := startEdge(t, "trusted_proxies_source static 203.0.113.0/24\ntrust_private off")
-	e.from("203.0.113.9", chain).wantHeader(headerClientIP, publicPeer)
-	e.from(privatePeer, chain).wantHeader(headerClientIP, privatePeer)
+	chain := "X-Forwarded-For: " + ForgedIP + ", " + PublicPeer + ", 203.0.113.8"
+	e := StartEdge(t, "trusted_proxies_source static 203.0.113.0/24\ntrust_private off")
+	e.From("203.0.113.9", chain).WantHeader(headerClientIP, PublicPeer)
+	e.From(PrivatePeer, chain).WantHeader(headerClientIP, PrivatePeer)
 
-	e.reload("trusted_proxies_source changing")
+	e.Reload("trusted_proxies_source changing")
 	for _, step := range []struct{ ranges, client string }{
 		{"", "203.0.113.9"},
-		{"203.0.113.0/24", publicPeer},
-		{"203.0.113.0/24", publicPeer},
+		{"203.0.113.0/24", PublicPeer},
+		{"203.0.113.0/24", PublicPeer},
 		{"198.18.0.0/24", "203.0.113.9"},
 		{"203.0.113.9", "203.0.113.8"},
 		{"", "203.0.113.9"},
 	} {
 		ranges, _ := parseRanges(step.ranges)
-		sourceRanges.Store(&ranges)
+		SourceRanges.Store(&ranges)
 		for range 2 {
-			e.from("203.0.113.9", chain).wantHeader(headerClientIP, step.client)
+			e.From("203.0.113.9", chain).WantHeader(headerClientIP, step.client)
 		}
 	}
 }
 
 func TestServerTrustsPeerButItsClientIPIsNotTaken(t *testing.T) {
-	e := newEdge(t)
-	e.load(config("trusted_proxies static 203.0.113.0/24", proxied("trust_private off")))
-	x := e.from("203.0.113.9", "X-Forwarded-For: "+forgedIP+", "+publicPeer)
-	x.wantHeader(headerClientIP, publicPeer)
-	x.wantHeader(headerForwardedFor, publicPeer)
-	e.from("198.18.0.1", "X-Forwarded-For: "+forgedIP).wantHeader(headerClientIP, "198.18.0.1")
+	e := NewEdge(t)
+	e.Load(Config("trusted_proxies static 203.0.113.0/24", Proxied("trust_private off")))
+	x := e.From("203.0.113.9", "X-Forwarded-For: "+ForgedIP+", "+PublicPeer)
+	x.WantHeader(headerClientIP, PublicPeer)
+	x.WantHeader(headerForwardedFor, PublicPeer)
+	e.From("198.18.0.1", "X-Forwarded-For: "+ForgedIP).WantHeader(headerClientIP, "198.18.0.1")
 }
 
 func TestOddPeerAddresses(t *testing.T) {
-	e := startSite(t, "fake_connection\n"+proxied(""))
+	e := StartSite(t, "fake_connection\n"+Proxied(""))
 	for remoteAddr, want := range map[string][]string{
 		"[fe80::1%eth0]:5000":        {"fe80::1"},
-		"[::ffff:198.51.100.5]:5000": {publicPeer},
+		"[::ffff:198.51.100.5]:5000": {PublicPeer},
 		"[2001:DB8::0:5]:5000":       {"2001:db8::5"},
 	} {
-		x := e.from(publicPeer, "Fake-Remote-Addr: "+remoteAddr)
-		x.wantHeader(headerClientIP, want...)
-		x.wantHeader(headerForwardedFor, want...)
+		x := e.From(PublicPeer, "Fake-Remote-Addr: "+remoteAddr)
+		x.WantHeader(headerClientIP, want...)
+		x.WantHeader(headerForwardedFor, want...)
 	}
-	x := e.from(publicPeer, "Fake-Remote-Addr: pipe:1", "X-Forwarded-For: "+forgedIP, "X-Contember-Client-IP: "+forgedIP)
-	x.wantHeader(headerClientIP)
-	x.wantHeader(headerForwardedFor)
+	x := e.From(PublicPeer, "Fake-Remote-Addr: pipe:1", "X-Forwarded-For: "+ForgedIP, "X-Contember-Client-IP: "+ForgedIP)
+	x.WantHeader(headerClientIP)
+	x.WantHeader(headerForwardedFor)
 }
 
 func TestEarlyDataIsRefused(t *testing.T) {
-	x := startSite(t, "fake_connection\n"+proxied(withKey)).from(publicPeer, "Fake-Early-Data: 1")
-	if x.status != http.StatusTooEarly || x.upstream != nil {
-		t.Errorf("got %d, forwarded: %t", x.status, x.upstream != nil)
+	x := StartSite(t, "fake_connection\n"+Proxied(WithKey)).From(PublicPeer, "Fake-Early-Data: 1")
+	if x.Status != http.StatusTooEarly || x.Upstream != nil {
+		t.Errorf("got %d, forwarded: %t", x.Status, x.Upstream != nil)
 	}
 }
 
@@ -169,7 +171,7 @@ func TestNothingAClientSendsChangesTheResult(t *testing.T) {
 	pick := func(from ...string) string { return from[random.IntN(len(from))] }
 	junk := func() (text string) {
 		for range random.IntN(8) {
-			text += pick(forgedIP, "10.0.0.9", "::1", "[", "]", ",", ", ", ";", `"`, `\`, "for=", "%", ":80", "unknown", "\t", "{env.HOME}", "é")
+			text += pick(ForgedIP, "10.0.0.9", "::1", "[", "]", ",", ", ", ";", `"`, `\`, "for=", "%", ":80", "unknown", "\t", "{env.HOME}", "é")
 		}
 		return text
 	}
@@ -178,7 +180,7 @@ func TestNothingAClientSendsChangesTheResult(t *testing.T) {
 		"X-CONTEMBER-CLIENT-GEO-COUNTRY", "Authorization", "X-Forwarded-Host", "Cookie",
 	}
 	for header, node := range map[string]string{"X-Forwarded-For": "%s", "Forwarded": `for="[%s]"`} {
-		e := startEdge(t, withKey+"client_ip_header "+header)
+		e := StartEdge(t, WithKey+"client_ip_header "+header)
 		for range 300 {
 			client := netip.AddrFrom4([4]byte{198, 18, byte(random.Uint32()), byte(random.Uint32())}).String()
 			if random.IntN(2) == 0 {
@@ -190,17 +192,17 @@ func TestNothingAClientSendsChangesTheResult(t *testing.T) {
 			}
 			peer := client
 			if random.IntN(3) > 0 {
-				peer = privatePeer
+				peer = PrivatePeer
 				separator := pick(", ", "\r\n"+header+": ")
 				headers = append(headers, header+": "+junk()+separator+fmt.Sprintf(node, client)+pick("", separator+fmt.Sprintf(node, "fd00::7")))
 			}
-			x := e.from(peer, headers...)
-			x.wantHeader(headerClientIP, client)
-			x.wantHeader(headerClientUserAgent, "real")
-			x.wantHeader(headerCountry)
-			x.wantHeader(headerForwardedFor)
-			x.wantHeader(headerUserAgent, "caddy-contember")
-			x.wantHeader(headerAuthorization, "Bearer "+backendKey)
+			x := e.From(peer, headers...)
+			x.WantHeader(headerClientIP, client)
+			x.WantHeader(headerClientUserAgent, "real")
+			x.WantHeader(headerCountry)
+			x.WantHeader(headerForwardedFor)
+			x.WantHeader(headerUserAgent, "caddy-contember")
+			x.WantHeader(headerAuthorization, "Bearer "+BackendKey)
 			if t.Failed() {
 				t.Fatalf("from %s with %q", peer, headers)
 			}

@@ -1,4 +1,4 @@
-package contember
+package edgetest
 
 import (
 	"crypto/tls"
@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"testing"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
@@ -26,7 +27,8 @@ func init() {
 	httpcaddyfile.RegisterDirectiveOrder("fake_connection", httpcaddyfile.Before, "map")
 }
 
-var logs = new(logSink)
+// Logs has all that Caddy has logged since the last NewEdge.
+var Logs = new(logSink)
 
 // logSink keeps Caddy's log in memory.
 type logSink struct {
@@ -48,7 +50,7 @@ func (l *logSink) String() string {
 	return l.text.String()
 }
 
-func (l *logSink) reset() {
+func (l *logSink) Reset() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.text.Reset()
@@ -63,19 +65,20 @@ func (logOpener) CaddyModule() caddy.ModuleInfo {
 
 func (logOpener) String() string                      { return "test" }
 func (logOpener) WriterKey() string                   { return "test" }
-func (logOpener) OpenWriter() (io.WriteCloser, error) { return logs, nil }
+func (logOpener) OpenWriter() (io.WriteCloser, error) { return Logs, nil }
 
-// changingSource is the IP source "changing", which serves sourceRanges.
+// changingSource is the IP source "changing", which serves SourceRanges.
 type changingSource struct{}
 
-var sourceRanges atomic.Pointer[[]netip.Prefix]
+// SourceRanges is what the IP source "changing" returns.
+var SourceRanges atomic.Pointer[[]netip.Prefix]
 
 func (changingSource) CaddyModule() caddy.ModuleInfo {
 	return caddy.ModuleInfo{ID: "http.ip_sources.changing", New: func() caddy.Module { return new(changingSource) }}
 }
 
 func (changingSource) UnmarshalCaddyfile(*caddyfile.Dispenser) error { return nil }
-func (changingSource) GetIPRanges(*http.Request) []netip.Prefix      { return *sourceRanges.Load() }
+func (changingSource) GetIPRanges(*http.Request) []netip.Prefix      { return *SourceRanges.Load() }
 
 // connectionFaker is the directive fake_connection. It stands in for connections
 // that loopback cannot make on demand.
@@ -93,4 +96,18 @@ func (connectionFaker) ServeHTTP(w http.ResponseWriter, r *http.Request, next ca
 		r.TLS = &tls.ConnectionState{HandshakeComplete: false}
 	}
 	return next.ServeHTTP(w, r)
+}
+
+// LogLine waits for a line of Caddy's log that has text in it.
+func LogLine(t testing.TB, text string) (found string) {
+	t.Helper()
+	Eventually(t, "a log line with "+text, func() bool {
+		for line := range strings.Lines(Logs.String()) {
+			if strings.Contains(line, text) {
+				found = line
+			}
+		}
+		return found != ""
+	})
+	return found
 }

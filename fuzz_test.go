@@ -118,3 +118,17 @@ func FuzzHeaderLists(f *testing.F) {
 		}
 	})
 }
+
+func TestResolveDoesNotAllocate(t *testing.T) {
+	trusted := trustList{fixed: newTrie(enginePrivateRanges)}
+	for format, lines := range map[chainFormat][]string{
+		addressList: {"<junk>, [2001:db8::5%eth0]:443", "::ffff:10.0.0.7, 10.0.0.8:80"},
+		rfc7239:     {`<junk>, for="[2001:db8::5]:_x";proto=https`, "for=10.0.0.7"},
+	} {
+		var got netip.Addr
+		allocs := testing.AllocsPerRun(100, func() { got, _ = resolve(netip.IPv6Loopback(), lines, format, trusted) })
+		if allocs != 0 || got.String() != "2001:db8::5" {
+			t.Errorf("%q gave %s with %v allocations", lines, got, allocs)
+		}
+	}
+}

@@ -1,4 +1,4 @@
-package contember
+package integration
 
 import (
 	"encoding/json"
@@ -8,6 +8,8 @@ import (
 	"net/netip"
 	"strings"
 	"testing"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
@@ -124,7 +126,10 @@ func TestTrustedProxiesSource(t *testing.T) {
 		{"203.0.113.9", "203.0.113.8"},
 		{"", "203.0.113.9"},
 	} {
-		ranges, _ := parseRanges(step.ranges)
+		var ranges []netip.Prefix
+		if prefix, err := caddyhttp.CIDRExpressionToPrefix(step.ranges); err == nil {
+			ranges = append(ranges, prefix)
+		}
 		SourceRanges.Store(&ranges)
 		for range 2 {
 			e.From("203.0.113.9", chain).WantHeader(headerClientIP, step.client)
@@ -206,20 +211,6 @@ func TestNothingAClientSendsChangesTheResult(t *testing.T) {
 			if t.Failed() {
 				t.Fatalf("from %s with %q", peer, headers)
 			}
-		}
-	}
-}
-
-func TestResolveDoesNotAllocate(t *testing.T) {
-	trusted := trustList{fixed: newTrie(enginePrivateRanges)}
-	for format, lines := range map[chainFormat][]string{
-		addressList: {"<junk>, [2001:db8::5%eth0]:443", "::ffff:10.0.0.7, 10.0.0.8:80"},
-		rfc7239:     {`<junk>, for="[2001:db8::5]:_x";proto=https`, "for=10.0.0.7"},
-	} {
-		var got netip.Addr
-		allocs := testing.AllocsPerRun(100, func() { got, _ = resolve(netip.IPv6Loopback(), lines, format, trusted) })
-		if allocs != 0 || got.String() != "2001:db8::5" {
-			t.Errorf("%q gave %s with %v allocations", lines, got, allocs)
 		}
 	}
 }

@@ -1,4 +1,4 @@
-package contember
+package integration
 
 import (
 	"io"
@@ -19,7 +19,7 @@ import (
 func startExample(t *testing.T, path string, replace ...string) *Edge {
 	t.Helper()
 	t.Setenv("CONTEMBER_API_KEY", BackendKey)
-	text := regexp.MustCompile(`(?m)^\S+\.example\.com \{$`).ReplaceAllString(ReadFile(t, path), "http://:PORT {")
+	text := regexp.MustCompile(`(?m)^\S+\.example\.com \{$`).ReplaceAllString(ReadFile(t, "../"+path), "http://:PORT {")
 	text = strings.NewReplacer(append(replace, "engine:4000", "UPSTREAM")...).Replace(text)
 	e := NewEdge(t)
 	e.Load("{\ndefault_bind 127.0.0.1\nservers {\n" + ProxyProtocol + "}\n}\n" + text)
@@ -27,17 +27,17 @@ func startExample(t *testing.T, path string, replace ...string) *Edge {
 }
 
 func TestExamplesAdaptWithoutWarnings(t *testing.T) {
-	paths, _ := filepath.Glob("examples/*/Caddyfile")
+	paths, _ := filepath.Glob("../examples/*/Caddyfile")
 	if len(paths) != 5 {
 		t.Errorf("each example needs a test here: %v", paths)
 	}
-	for _, path := range append(paths, "Caddyfile.example") {
+	for _, path := range append(paths, "../Caddyfile.example") {
 		adapted, warnings, err := caddyconfig.GetAdapter("caddyfile").Adapt([]byte(ReadFile(t, path)), nil)
 		if err != nil || len(warnings) > 0 {
 			t.Errorf("%s: %v %v", path, warnings, err)
 		}
-		if path == "Caddyfile.example" {
-			WantSameJSON(t, string(adapted), ReadFile(t, "caddy.json.example"))
+		if path == "../Caddyfile.example" {
+			WantSameJSON(t, string(adapted), ReadFile(t, "../caddy.json.example"))
 		}
 	}
 }
@@ -100,7 +100,7 @@ func TestAdminExample(t *testing.T) {
 }
 
 func TestDemoAnswersAsTheReadmeShows(t *testing.T) {
-	_, session, _ := strings.Cut(ReadFile(t, "README.md"), "$ curl ")
+	_, session, _ := strings.Cut(ReadFile(t, "../README.md"), "$ curl ")
 	session, _, _ = strings.Cut(session, "```")
 	command, output, _ := strings.Cut(session, "'\n")
 	var headers []string
@@ -109,6 +109,6 @@ func TestDemoAnswersAsTheReadmeShows(t *testing.T) {
 	}
 	_, standIn, _ := net.SplitHostPort(FreeAddr(t))
 	e := NewEdge(t)
-	e.Load(strings.NewReplacer("8080", "PORT", "8081", standIn).Replace(ReadFile(t, "examples/demo/Caddyfile")))
+	e.Load(strings.NewReplacer("8080", "PORT", "8081", standIn).Replace(ReadFile(t, "../examples/demo/Caddyfile")))
 	e.Do(http.DefaultClient, "GET", "http://"+e.Addr+"/tenant", headers...).WantBody(output)
 }

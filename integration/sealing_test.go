@@ -1,4 +1,4 @@
-package contember
+package integration
 
 import (
 	"bytes"

@@ -4,60 +4,19 @@ import (
 	"context"
 	"fmt"
 	"maps"
-	"math/rand/v2"
-	"net"
 	"net/http"
 	"net/http/httptest"
-	"net/netip"
 	"slices"
 	"strings"
 	"testing"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	"github.com/realclientip/realclientip-go"
 	"go.uber.org/zap"
 
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
+	"github.com/caddy-contember/caddy-contember/internal/header"
 )
-
-func BenchmarkResolve(b *testing.B) {
-	lines := []string{PublicPeer + ", 10.0.0.7, 192.168.1.1"}
-	for _, n := range []int{10, 10_000} {
-		random := rand.New(rand.NewPCG(1, 2))
-		var ranges []netip.Prefix
-		for len(ranges) < n-len(enginePrivateRanges) {
-			addr := netip.AddrFrom4([4]byte{byte(random.IntN(224)), byte(random.Uint32()), byte(random.Uint32()), 0})
-			ranges = append(ranges, netip.PrefixFrom(addr, 24))
-		}
-		ranges = append(ranges, enginePrivateRanges...)
-
-		b.Run(fmt.Sprintf("ranges=%d/with=contember", n), func(b *testing.B) {
-			b.ReportAllocs()
-			trusted, want := trustList{fixed: newTrie(ranges)}, netip.MustParseAddr(PublicPeer)
-			for b.Loop() {
-				if got, _ := resolve(netip.Addr{}, lines, addressList, trusted); got != want {
-					b.Fatal(got)
-				}
-			}
-		})
-		b.Run(fmt.Sprintf("ranges=%d/with=realclientip", n), func(b *testing.B) {
-			b.ReportAllocs()
-			var nets []net.IPNet
-			for _, prefix := range ranges {
-				_, parsed, _ := net.ParseCIDR(prefix.String())
-				nets = append(nets, *parsed)
-			}
-			strategy := realclientip.Must(realclientip.NewRightmostTrustedRangeStrategy(headerForwardedFor, nets))
-			header := http.Header{headerForwardedFor: lines}
-			for b.Loop() {
-				if got := strategy.ClientIP(header, ""); got != PublicPeer {
-					b.Fatal(got)
-				}
-			}
-		})
-	}
-}
 
 // benchmarkHandler times the handler alone, with nothing after it.
 func benchmarkHandler(b *testing.B, h *Handler, headers ...string) {
@@ -73,7 +32,7 @@ func benchmarkHandler(b *testing.B, h *Handler, headers ...string) {
 	r = caddyhttp.PrepareRequest(r, caddy.NewReplacer(), w, nil)
 	sent, strips := r.Header, strings.HasPrefix(headers[0], clientHeaderPrefix)
 	next := caddyhttp.HandlerFunc(func(_ http.ResponseWriter, out *http.Request) error {
-		if first(out.Header[headerClientIP]) != PublicPeer {
+		if header.First(out.Header[headerClientIP]) != PublicPeer {
 			b.Fatal(out.Header[headerClientIP])
 		}
 		return nil

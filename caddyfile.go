@@ -7,6 +7,9 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/caddy-contember/caddy-contember/internal/secret"
+	"github.com/caddy-contember/caddy-contember/internal/setting"
 )
 
 func init() {
@@ -78,7 +81,7 @@ func (h *Handler) unmarshalOption(d *caddyfile.Dispenser, option string) error {
 		"session_secret":  &h.SessionSecret,
 	}[option]
 	if single == nil && list == nil {
-		return d.Errf("unknown option %s", quoteUnlessSecret(option))
+		return d.Errf("unknown option %s", secret.Quote(option))
 	}
 
 	args := d.RemainingArgs()
@@ -99,7 +102,7 @@ func (h *Handler) unmarshalOption(d *caddyfile.Dispenser, option string) error {
 	}
 
 	if trustPrivate != "" {
-		if err := wordSetting(option, trustPrivate, "on", "off"); err != nil {
+		if err := setting.Word(option, trustPrivate, "on", "off"); err != nil {
 			return d.WrapErr(err)
 		}
 		h.TrustPrivate = new(trustPrivate == "on")

@@ -3,16 +3,18 @@ package contember
 import (
 	"net/http"
 
+	"github.com/caddy-contember/caddy-contember/internal/engine"
+	"github.com/caddy-contember/caddy-contember/internal/header"
 	"github.com/caddy-contember/caddy-contember/internal/seal"
 	"github.com/caddy-contember/caddy-contember/internal/secret"
+	"github.com/caddy-contember/caddy-contember/internal/session"
 )
 
 const (
 	bearerPrefix = "Bearer "
 
-	// Contember's admin sends these where it expects its host to supply a token.
-	loginPlaceholder   = "__LOGIN_TOKEN__"
-	sessionPlaceholder = "__SESSION_TOKEN__"
+	// Contember's admin sends this where it expects its host to supply a key.
+	loginPlaceholder = "__LOGIN_TOKEN__"
 )
 
 // credential says what a request carries to the engine.
@@ -46,14 +48,14 @@ func (h *Handler) authorize(out *http.Request, c *client) (credential, bool) {
 	if h.authorization == "" {
 		return credentialUntouched, true
 	}
-	sent := first(out.Header[headerAuthorization])
+	sent := header.First(out.Header[headerAuthorization])
 	token, _ := secret.CutBearer(sent)
 	delete(out.Header, headerAuthorization)
-	defer removeSessionCookies(out.Header)
+	defer h.guard.Cookie.Remove(out.Header)
 
 	switch {
-	case token == sessionPlaceholder:
-		sealed, ok := h.sessionFromCookie(out, c)
+	case token == session.Placeholder:
+		sealed, ok := h.guard.Cookie.Read(session.Request{Request: out, PeerTrusted: c.peerTrusted()})
 		if !ok {
 			return credentialNone, true
 		}
@@ -76,10 +78,10 @@ func (h *Handler) authorize(out *http.Request, c *client) (credential, bool) {
 }
 
 // open authorizes a request with the session inside a sealed token.
-func (h *Handler) open(header http.Header, sealed string) bool {
+func (h *Handler) open(headers http.Header, sealed string) bool {
 	value, ok := h.keyring.AppendOpened(append(make([]byte, 0, 64), bearerPrefix...), sealed)
 	if ok {
-		header[headerAuthorization] = []string{string(value)}
+		headers[headerAuthorization] = []string{string(value)}
 	}
 	return ok
 }
@@ -88,8 +90,8 @@ func (h *Handler) open(header http.Header, sealed string) bool {
 func (h *Handler) rejectToken(w http.ResponseWriter, r *http.Request, p *passage) {
 	metrics.tokensRejected.Inc()
 	if p.credential == credentialCookie {
-		clearSessionCookie(w, r, &p.client)
+		h.guard.Cookie.Clear(w, session.Request{Request: r, PeerTrusted: p.client.peerTrusted()})
 	}
 	w.Header().Set("WWW-Authenticate", `Bearer error="invalid_token"`)
-	writeError(w, http.StatusUnauthorized, "Authorization failure: the session token is damaged or was sealed with another secret")
+	engine.WriteError(w, http.StatusUnauthorized, "Authorization failure: the session token is damaged or was sealed with another secret")
 }

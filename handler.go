@@ -7,6 +7,8 @@ import (
 	"net/http"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/caddy-contember/caddy-contember/internal/session"
 )
 
 // passage is what one handler tells another that follows it in the same route.
@@ -67,5 +69,12 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	h.setForwarding(out, &this)
 
 	// 5. Seal the tokens in the reply.
-	return h.forward(w, out, next, &this)
+	switch request := (session.Request{Request: out, PeerTrusted: this.client.peerTrusted()}); this.credential {
+	case credentialBackendKey:
+		return h.guard.ServeBackendKey(w, request, next)
+	case credentialCookie:
+		return h.guard.ServeCookie(w, request, next)
+	default:
+		return next.ServeHTTP(w, out)
+	}
 }

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
+	"github.com/caddy-contember/caddy-contember/internal/header"
 )
 
 func TestStripsAndInjects(t *testing.T) {
@@ -135,7 +136,7 @@ func TestCredentialTable(t *testing.T) {
 			x.WantHeader(headerAuthorization, c.want...)
 			x.WantHeader(headerClientIP, PublicPeer)
 			x.WantHeader(headerClientUserAgent, "real")
-			if first(c.want) == key {
+			if header.First(c.want) == key {
 				x.WantHeader(headerForwardedFor)
 				x.WantHeader(headerUserAgent, "caddy-contember")
 			} else {

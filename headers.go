@@ -4,6 +4,8 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+
+	"github.com/caddy-contember/caddy-contember/internal/header"
 )
 
 // Header names, in the canonical form that keys an http.Header.
@@ -21,10 +23,10 @@ const (
 // strip removes the headers that only the edge may set, and returns how many it
 // found. It works on the original request, so that no placeholder or error route
 // can hand a forged value on.
-func (h *Handler) strip(header http.Header) (forged int) {
-	for name := range header {
+func (h *Handler) strip(headers http.Header) (forged int) {
+	for name := range headers {
 		if h.isClientHeader(name) {
-			delete(header, name)
+			delete(headers, name)
 			// A trusted peer may state the client in one of these very headers.
 			if name != h.chainHeader && name != h.countryFrom {
 				forged++
@@ -52,7 +54,7 @@ func (h *Handler) inject(out *http.Request, c *client) {
 	}
 
 	// reverse_proxy deletes each header that Connection names, ours included.
-	removeItems(out.Header, "Connection", ",", h.isOurHeader)
+	header.RemoveItems(out.Header, "Connection", ",", h.isOurHeader)
 
 	// Trailers would be a second set of headers, which arrives after this check.
 	out.Trailer = nil
@@ -88,40 +90,4 @@ func (h *Handler) setForwarding(out *http.Request, p *passage) {
 	if p.client.ip != "" {
 		out.RemoteAddr = p.client.remoteAddr
 	}
-}
-
-// removeItems takes the items that match out of a header that is a list, and
-// leaves a header with none of them as it is. The old lines are not written to:
-// the original request shares them.
-func removeItems(header http.Header, name, sep string, match func(item string) bool) {
-	matches := func(line string) bool {
-		for item := range strings.SplitSeq(line, sep) {
-			if match(trimBlanks(item)) {
-				return true
-			}
-		}
-		return false
-	}
-	if !slices.ContainsFunc(header[name], matches) {
-		return
-	}
-	var kept []string
-	for item := range strings.SplitSeq(strings.Join(header[name], sep), sep) {
-		if item = trimBlanks(item); item != "" && !match(item) {
-			kept = append(kept, item)
-		}
-	}
-	if kept == nil {
-		delete(header, name)
-	} else {
-		header[name] = []string{strings.Join(kept, sep+" ")}
-	}
-}
-
-// first returns the first line of a header, which is the one the engine reads.
-func first(lines []string) string {
-	if len(lines) == 0 {
-		return ""
-	}
-	return lines[0]
 }

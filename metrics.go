@@ -5,6 +5,8 @@ import (
 	"fmt"
 
 	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/caddy-contember/caddy-contember/internal/chain"
 )
 
 // metrics belong to the process. Caddy makes a new registry for each config, and
@@ -15,7 +17,7 @@ var metrics = newCounters()
 type counters struct {
 	all []prometheus.Collector
 
-	requests         [numCredentials][numOrigins]prometheus.Counter
+	requests         [numCredentials][chain.NumOrigins]prometheus.Counter
 	forgedHeaders    prometheus.Counter
 	unreadableChains prometheus.Counter
 	tokensSealed     prometheus.Counter
@@ -35,7 +37,7 @@ func newCounters() *counters {
 
 	requests := family("requests_total", "Requests by credential and by where the client's address came from.", "credential", "source")
 	for i, credential := range credentialNames {
-		for j, source := range originNames {
+		for j, source := range chain.OriginNames {
 			c.requests[i][j] = requests.WithLabelValues(credential, source)
 		}
 	}

@@ -17,8 +17,12 @@ import (
 	"go.uber.org/zap"
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/caddy-contember/caddy-contember/internal/chain"
+	"github.com/caddy-contember/caddy-contember/internal/routes"
 	"github.com/caddy-contember/caddy-contember/internal/seal"
 	"github.com/caddy-contember/caddy-contember/internal/secret"
+	"github.com/caddy-contember/caddy-contember/internal/session"
+	"github.com/caddy-contember/caddy-contember/internal/setting"
 )
 
 func init() {
@@ -103,9 +107,9 @@ type Handler struct {
 	trustPrivate bool
 	trusted      *bart.Lite
 	source       caddyhttp.IPRangeSource
-	sourceTrie   trieCache
+	sourceTrie   chain.TrieCache
 	chainHeader  string
-	chainFormat  chainFormat
+	chainFormat  chain.Format
 
 	countryFrom   string
 	countryHeader string
@@ -113,7 +117,7 @@ type Handler struct {
 	authorization string // empty without api_key
 	forwarder     string // empty when off
 	keyring       *seal.Keyring
-	proxies       laterProxies
+	guard         session.Guard
 
 	logger   *zap.Logger
 	warnings warnings
@@ -139,12 +143,12 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 
 func (h *Handler) provisionTrust(ctx caddy.Context) error {
 	var ranges []netip.Prefix
-	for _, setting := range h.TrustedProxies {
-		text, err := expandSetting(setting)
+	for _, item := range h.TrustedProxies {
+		text, err := setting.Expand(item)
 		if err != nil {
 			return fmt.Errorf("trusted_proxies: %w", err)
 		}
-		parsed, err := parseRanges(text)
+		parsed, err := chain.ParseRanges(text)
 		if err != nil {
 			return fmt.Errorf("trusted_proxies: %w", err)
 		}
@@ -152,9 +156,9 @@ func (h *Handler) provisionTrust(ctx caddy.Context) error {
 	}
 	h.warnIfTrustingAll("trusted_proxies", ranges)
 	if h.trustPrivate = h.TrustPrivate == nil || *h.TrustPrivate; h.trustPrivate {
-		ranges = append(ranges, enginePrivateRanges...)
+		ranges = append(ranges, chain.PrivateRanges...)
 	}
-	h.trusted = newTrie(ranges)
+	h.trusted = chain.NewTrie(ranges)
 
 	if h.TrustedProxiesSourceRaw == nil {
 		return nil
@@ -171,16 +175,16 @@ func (h *Handler) provisionTrust(ctx caddy.Context) error {
 }
 
 func (h *Handler) provisionHeaders() (err error) {
-	if h.chainHeader, err = headerSetting("client_ip_header", h.ClientIPHeader, headerForwardedFor); err != nil {
+	if h.chainHeader, err = setting.Header("client_ip_header", h.ClientIPHeader, headerForwardedFor); err != nil {
 		return err
 	}
 	if h.chainHeader == "Forwarded" {
-		h.chainFormat = rfc7239
+		h.chainFormat = chain.RFC7239
 	}
-	if h.countryFrom, err = headerSetting("country_from", h.CountryFrom, ""); err != nil {
+	if h.countryFrom, err = setting.Header("country_from", h.CountryFrom, ""); err != nil {
 		return err
 	}
-	if h.countryHeader, err = headerSetting("country_header", h.CountryHeader, headerCountry); err != nil {
+	if h.countryHeader, err = setting.Header("country_header", h.CountryHeader, headerCountry); err != nil {
 		return err
 	}
 	addressHeaders := []string{h.chainHeader, headerForwardedFor, headerClientIP}
@@ -197,15 +201,15 @@ func (h *Handler) provisionHeaders() (err error) {
 
 func (h *Handler) provisionCredentials() error {
 	if err := errors.Join(
-		wordSetting("client_tokens", h.ClientTokens, "replace", "pass"),
-		wordSetting("sessions", h.Sessions, sessionsSealed, sessionsCookie, sessionsPlain),
+		setting.Word("client_tokens", h.ClientTokens, "replace", "pass"),
+		setting.Word("sessions", h.Sessions, sessionsSealed, sessionsCookie, sessionsPlain),
 	); err != nil {
 		return err
 	}
 	if h.APIKey == "" {
 		return h.refuseKeyOptions()
 	}
-	key, err := secretSetting(h.APIKey)
+	key, err := setting.Secret(h.APIKey)
 	if err != nil {
 		return fmt.Errorf("api_key: %w", err)
 	}
@@ -220,12 +224,12 @@ func (h *Handler) provisionCredentials() error {
 		h.forwarder = defaultForwarder
 	case "off":
 	default:
-		if h.forwarder, err = expandSetting(h.Forwarder); err != nil {
+		if h.forwarder, err = setting.Expand(h.Forwarder); err != nil {
 			return fmt.Errorf("forwarder: %w", err)
 		}
 		h.forwarder = strings.TrimSpace(h.forwarder)
 		if h.forwarder == "" || len(h.forwarder) > maxUserAgent || !httpguts.ValidHeaderFieldValue(h.forwarder) {
-			return fmt.Errorf("forwarder: %s is not a User-Agent of 1 to %d bytes", quoteUnlessSecret(h.Forwarder), maxUserAgent)
+			return fmt.Errorf("forwarder: %s is not a User-Agent of 1 to %d bytes", secret.Quote(h.Forwarder), maxUserAgent)
 		}
 	}
 	return h.provisionKeyring(key)
@@ -255,8 +259,8 @@ func (h *Handler) provisionKeyring(key string) (err error) {
 		return errors.New("session_secret: has no effect with sessions plain")
 	}
 	var secrets []string
-	for i, setting := range h.SessionSecret {
-		value, err := secretSetting(setting)
+	for i, item := range h.SessionSecret {
+		value, err := setting.Secret(item)
 		if err != nil {
 			return fmt.Errorf("session_secret: secret %d: %w", i+1, err)
 		}
@@ -274,6 +278,10 @@ func (h *Handler) provisionKeyring(key string) (err error) {
 	}
 	if h.keyring, err = seal.NewKeyring(secrets...); err != nil {
 		return fmt.Errorf("session_secret: %w", err)
+	}
+	h.guard = session.Guard{Cookie: &session.Cookie{Enabled: h.Sessions == sessionsCookie}, Later: routes.After(h), Observer: guardObserver{h}}
+	if h.Sessions != sessionsPlain {
+		h.guard.Keyring = h.keyring
 	}
 	return nil
 }

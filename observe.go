@@ -7,6 +7,8 @@ import (
 
 	"go.uber.org/zap"
 	"golang.org/x/time/rate"
+
+	"github.com/caddy-contember/caddy-contember/internal/chain"
 )
 
 // warnings limits the log lines that requests can cause to one of a kind per
@@ -20,11 +22,11 @@ func newWarnings() warnings {
 	return warnings{limit(), limit(), limit(), limit()}
 }
 
-var originReasons = [numOrigins]string{
-	fromUntrustedPeer:   "the peer is not a trusted proxy, so it is the client",
-	fromHeader:          "the peer is trusted, and this is the rightmost untrusted address in the header",
-	fromTrustedPeer:     "the peer is trusted, but the header is missing or has only trusted addresses",
-	fromUnreadableChain: "the peer is trusted, but the header has an entry that is no address",
+var originReasons = [chain.NumOrigins]string{
+	chain.FromUntrustedPeer:   "the peer is not a trusted proxy, so it is the client",
+	chain.FromHeader:          "the peer is trusted, and this is the rightmost untrusted address in the header",
+	chain.FromTrustedPeer:     "the peer is trusted, but the header is missing or has only trusted addresses",
+	chain.FromUnreadableChain: "the peer is trusted, but the header has an entry that is no address",
 }
 
 // observeRequest counts and logs what steps 1 to 4 found. The header's text is
@@ -34,7 +36,7 @@ func (h *Handler) observeRequest(r *http.Request, p *passage, forged int) {
 	if forged > 0 {
 		metrics.forgedHeaders.Add(float64(forged))
 	}
-	if p.client.origin == fromUnreadableChain {
+	if p.client.origin == chain.FromUnreadableChain {
 		metrics.unreadableChains.Inc()
 		h.warnings.unreadableChain.Do(func() {
 			h.logger.Warn("a trusted peer sent an unreadable client address, so the peer is recorded as the client",
@@ -44,7 +46,7 @@ func (h *Handler) observeRequest(r *http.Request, p *passage, forged int) {
 	if entry := h.logger.Check(zap.DebugLevel, "resolved client"); entry != nil {
 		entry.Write(
 			zap.String("client_ip", p.client.ip),
-			zap.String("source", originNames[p.client.origin]),
+			zap.String("source", chain.OriginNames[p.client.origin]),
 			zap.String("reason", originReasons[p.client.origin]),
 			zap.String("peer", r.RemoteAddr),
 			zap.String("header", h.chainHeader),
@@ -71,11 +73,19 @@ func (h *Handler) observeBlockedReply(r *http.Request, reason error) {
 
 func (h *Handler) warnIfTrustingAll(option string, ranges []netip.Prefix) {
 	for _, prefix := range ranges {
-		if unmapPrefix(prefix).Bits() == 0 {
+		if chain.UnmapPrefix(prefix).Bits() == 0 {
 			h.warnings.trustingAll.Do(func() {
 				h.logger.Warn("a range trusts every address, so no client can be told from a proxy; list only your proxies",
 					zap.String("option", option), zap.Stringer("range", prefix))
 			})
 		}
 	}
+}
+
+type guardObserver struct{ h *Handler }
+
+func (guardObserver) TokensSealed(count int) { metrics.tokensSealed.Add(float64(count)) }
+func (o guardObserver) KeyRejected()         { o.h.observeKeyRejected() }
+func (o guardObserver) ReplyBlocked(r *http.Request, reason error) {
+	o.h.observeBlockedReply(r, reason)
 }

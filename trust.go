@@ -1,137 +1,120 @@
 package contember
 
 import (
-	"encoding/binary"
+	"net"
+	"net/http"
 	"net/netip"
-	"slices"
 	"strings"
+	"unicode/utf8"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/caddy-contember/caddy-contember/internal/chain"
+	"github.com/caddy-contember/caddy-contember/internal/header"
 )
 
-// origin says why an address was taken for the client's.
-type origin uint8
-
+// The engine keeps no more than this, and answers 431 if headers pile up.
 const (
-	fromUntrustedPeer   origin = iota // the peer may not speak for others
-	fromHeader                        // the rightmost untrusted entry
-	fromTrustedPeer                   // the header names nobody untrusted
-	fromUnreadableChain               // the walk met an entry that is no address
-	numOrigins
+	maxUserAgent = 512
+	maxCountry   = 64
 )
 
-// originNames are label values of a metric, and so public API.
-var originNames = [numOrigins]string{"untrusted_peer", "header", "trusted_peer", "unreadable_chain"}
+// client is what the edge knows about the sender of a request.
+type client struct {
+	ip         string // canonical text; empty if there is no usable address
+	remoteAddr string // ip with a port, as in http.Request.RemoteAddr
+	origin     chain.Origin
+	userAgent  string
+	country    string
+}
 
-// chainFormat is the syntax of a header that lists a request's hops.
-type chainFormat uint8
+// peerTrusted reports whether the headers of the connection's peer are believed.
+func (c *client) peerTrusted() bool { return c.origin != chain.FromUntrustedPeer }
 
-const (
-	addressList chainFormat = iota // X-Forwarded-For, X-Real-IP and the like
-	rfc7239                        // Forwarded
-)
+// identify works out who sent r. It never reads Caddy's client_ip, which by
+// default is the leftmost entry of X-Forwarded-For: the one that clients write.
+func (h *Handler) identify(r *http.Request) client {
+	c := client{userAgent: truncate(header.First(r.Header[headerUserAgent]), maxUserAgent)}
 
-// resolve returns the client behind a trusted peer, given the lines of the
-// header in which the peer states it.
-//
-// Each proxy appends the address that it saw, so an entry is as good as the hop
-// to its right. The walk starts at the right and ends at the first address that
-// is not trusted. The client wrote all that lies left of that one, and it is
-// never read.
-//
-// An unreadable entry ends the walk as well. It stands for a hop that we cannot
-// vouch for, and to step over it would be to believe the client.
-func resolve(peer netip.Addr, lines []string, format chainFormat, trusted trustList) (netip.Addr, origin) {
-	for _, rest := range slices.Backward(lines) {
-		for rest != "" {
-			var entry string
-			if format == rfc7239 {
-				rest, entry = cutLastUnquoted(rest, ',')
-			} else {
-				comma := strings.LastIndexByte(rest, ',')
-				rest, entry = rest[:max(comma, 0)], rest[comma+1:]
-			}
-			if entry = trimBlanks(entry); entry == "" {
-				continue
-			}
-			if format == rfc7239 {
-				entry = forwardedFor(entry)
-			}
-			addr, ok := parseNode(entry)
-			if !ok {
-				return peer, fromUnreadableChain
-			}
-			if !trusted.contains(addr) {
-				return addr, fromHeader
-			}
+	trusted := chain.Trusted{Fixed: h.trusted}
+	if h.source != nil {
+		ranges := h.source.GetIPRanges(r)
+		var built bool
+		if trusted.Changing, built = h.sourceTrie.Get(ranges); built {
+			h.warnIfTrustingAll("trusted_proxies_source", ranges)
 		}
 	}
-	return peer, fromTrustedPeer
+
+	addr, hasAddr := chain.ParseAddress(r.RemoteAddr)
+	if hasAddr && trusted.Contains(addr) || !hasAddr && h.trustPrivate && overUnixSocket(r) || serverTrustsPeer(r) {
+		addr, c.origin = chain.Resolve(addr, r.Header[h.chainHeader], h.chainFormat, trusted)
+	}
+	if addr.IsValid() {
+		c.remoteAddr = netip.AddrPortFrom(addr, 0).String()
+		c.ip = strings.Trim(strings.TrimSuffix(c.remoteAddr, ":0"), "[]")
+	}
+	return c
 }
 
-// parseNode reads an address the ways that proxies write one, and returns it
-// bare: no port, no brackets, no zone, and IPv4 not mapped into IPv6. The
-// engine's inet columns refuse a zone, and its rate limits compare text.
-func parseNode(node string) (netip.Addr, bool) {
-	if octets, ok := parsePlainIPv4(node); ok {
-		return netip.AddrFrom4(octets), true
+func overUnixSocket(r *http.Request) bool {
+	_, unix := r.Context().Value(http.LocalAddrContextKey).(*net.UnixAddr)
+	return unix || r.RemoteAddr == "@"
+}
+
+func serverTrustsPeer(r *http.Request) bool {
+	trusted, _ := caddyhttp.GetVar(r.Context(), caddyhttp.TrustedProxyVarKey).(bool)
+	return trusted
+}
+
+// publish makes the rest of Caddy, access logs included, agree with the engine
+// about the client's address.
+func (c *client) publish(r *http.Request) {
+	var ip any = c.ip
+	caddyhttp.SetVar(r.Context(), caddyhttp.ClientIPVarKey, ip)
+	replacer(r).Set("http.contember.client_ip", ip)
+}
+
+// readCountryHeader applies country_from. It runs before headers are stripped,
+// since that header may be one of them. If it is repeated, the last line is the
+// one that the peer added.
+func (h *Handler) readCountryHeader(r *http.Request, c *client) {
+	if h.countryFrom == "" || !c.peerTrusted() {
+		return
 	}
-	host, port := node, ""
-	if strings.HasPrefix(node, "[") {
-		var closed bool
-		if host, port, closed = strings.Cut(node[1:], "]"); !closed {
-			return netip.Addr{}, false
+	if lines := r.Header[h.countryFrom]; len(lines) > 0 {
+		c.setCountry(lines[len(lines)-1])
+	}
+}
+
+// readCountryPlaceholder applies country. It runs after headers are stripped, so
+// that the placeholder cannot yield a forged one.
+func (h *Handler) readCountryPlaceholder(r *http.Request, c *client) {
+	if h.Country != "" {
+		c.setCountry(replacer(r).ReplaceAll(h.Country, ""))
+	}
+}
+
+func (c *client) setCountry(country string) {
+	if country = truncate(strings.TrimSpace(country), maxCountry); httpguts.ValidHeaderFieldValue(country) {
+		c.country = country
+	}
+}
+
+// truncate cuts s to at most n bytes, and not inside a UTF-8 sequence.
+func truncate(s string, n int) string {
+	if len(s) <= n {
+		return s
+	}
+	for end := n; end > n-utf8.UTFMax; end-- {
+		if utf8.RuneStart(s[end]) {
+			return s[:end]
 		}
-	} else if colon := strings.IndexByte(node, ':'); colon >= 0 && strings.IndexByte(node[colon+1:], ':') < 0 {
-		host, port = node[:colon], node[colon:]
 	}
-	if percent := strings.IndexByte(host, '%'); percent >= 0 && strings.Contains(host[:percent], ":") {
-		host = host[:percent]
-	}
-	if port != "" && !isPort(port) {
-		return netip.Addr{}, false
-	}
-	addr, err := netip.ParseAddr(host)
-	return addr.Unmap(), err == nil
+	return s[:n]
 }
 
-// parsePlainIPv4 is a short cut for the usual entry. It reads the same IPv4
-// addresses as netip.ParseAddr, in one pass and with no error value to allocate.
-func parsePlainIPv4(s string) (octets [4]byte, ok bool) {
-	var packed, value uint32
-	var dots, digits int
-	for _, c := range []byte(s) {
-		switch {
-		case '0' <= c && c <= '9' && (digits == 0 || value != 0): // no leading zeros
-			if value, digits = 10*value+uint32(c-'0'), digits+1; value > 255 {
-				return octets, false
-			}
-		case c == '.' && digits > 0:
-			packed, value, dots, digits = packed<<8|value, 0, dots+1, 0
-		default:
-			return octets, false
-		}
-	}
-	binary.BigEndian.PutUint32(octets[:], packed<<8|value)
-	return octets, dots == 3 && digits > 0
-}
-
-// isPort reports whether s is a colon and then digits, or a colon and then an
-// obfuscated port (RFC 7239, section 6.3).
-func isPort(s string) bool {
-	const digits = "0123456789"
-	if name, ok := strings.CutPrefix(s, ":_"); ok {
-		return name != "" && strings.Trim(name, digits+"._-abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ") == ""
-	}
-	number, ok := strings.CutPrefix(s, ":")
-	return ok && number != "" && strings.Trim(number, digits) == ""
-}
-
-// trimBlanks removes HTTP's optional white space from both ends of s.
-func trimBlanks(s string) string {
-	for s != "" && (s[0] == ' ' || s[0] == '\t') {
-		s = s[1:]
-	}
-	for s != "" && (s[len(s)-1] == ' ' || s[len(s)-1] == '\t') {
-		s = s[:len(s)-1]
-	}
-	return s
+func replacer(r *http.Request) *caddy.Replacer {
+	return r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
 }

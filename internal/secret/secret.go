@@ -3,6 +3,8 @@ package secret
 
 import (
 	"encoding/binary"
+	"regexp"
+	"strconv"
 	"strings"
 	"unicode/utf16"
 )
@@ -65,4 +67,15 @@ func IsToken(s string) bool {
 	return s != "" && !strings.ContainsFunc(s, func(c rune) bool {
 		return c != '_' && (c < '0' || c > '9') && (c < 'a' || c > 'z') && (c < 'A' || c > 'Z')
 	})
+}
+
+var lookalike = regexp.MustCompile(`[[:alnum:]+/=]{20}|[\w-]{32}`)
+
+// Quote quotes a bad value for an error message, unless it may be a
+// secret that was pasted in the wrong place.
+func Quote(value string) string {
+	if lookalike.MatchString(value) {
+		return "(a value that looks like a secret)"
+	}
+	return strconv.Quote(value)
 }

@@ -1,6 +1,10 @@
-package contember
+package chain
 
-import "strings"
+import (
+	"strings"
+
+	"github.com/caddy-contember/caddy-contember/internal/header"
+)
 
 // cutLastUnquoted splits s around its last sep outside a quoted string. With no
 // such sep, all of s is last.
@@ -29,7 +33,7 @@ func forwardedFor(element string) string {
 	for element != "" {
 		var pair string
 		element, pair = cutLastUnquoted(element, ';')
-		if pair = trimBlanks(pair); pair == "" {
+		if pair = header.Trim(pair); pair == "" {
 			continue
 		}
 		name, value, ok := strings.Cut(pair, "=")

@@ -1,4 +1,5 @@
-package contember
+// Package setting reads and checks the values of options. No error holds a secret.
+package setting
 
 import (
 	"errors"
@@ -7,7 +8,6 @@ import (
 	"os"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
@@ -15,16 +15,13 @@ import (
 	"github.com/caddy-contember/caddy-contember/internal/secret"
 )
 
-var (
-	placeholderPattern = regexp.MustCompile(`\{[^{}]*\}`)
-	secretPattern      = regexp.MustCompile(`[[:alnum:]+/=]{20}|[\w-]{32}`)
-)
+var placeholderPattern = regexp.MustCompile(`\{[^{}]*\}`)
 
-// expandSetting replaces {env.NAME} and {file./path} in a setting.
+// Expand replaces {env.NAME} and {file./path} in a setting.
 //
 // Caddy's replacer does not fit secrets: it takes an unreadable file for an empty
 // one, trims bytes off UTF-16, and quotes unknown placeholders in its errors.
-func expandSetting(setting string) (string, error) {
+func Expand(setting string) (string, error) {
 	var errs []error
 	text := placeholderPattern.ReplaceAllStringFunc(setting, func(placeholder string) string {
 		kind, name, _ := strings.Cut(placeholder[1:len(placeholder)-1], ".")
@@ -43,9 +40,9 @@ func expandSetting(setting string) (string, error) {
 	return text, errors.Join(errs...)
 }
 
-// secretSetting returns the secret that a setting stands for. No error holds it.
-func secretSetting(setting string) (string, error) {
-	text, err := expandSetting(setting)
+// Secret returns the secret that a setting stands for. No error holds it.
+func Secret(setting string) (string, error) {
+	text, err := Expand(setting)
 	if err != nil {
 		return "", err
 	}
@@ -59,41 +56,32 @@ func secretSetting(setting string) (string, error) {
 	return "", errors.New("is empty")
 }
 
-// wordSetting checks that an option is unset or one of words.
-func wordSetting(option, value string, words ...string) error {
+// Word checks that an option is unset or one of words.
+func Word(option, value string, words ...string) error {
 	if value == "" || slices.Contains(words, value) {
 		return nil
 	}
-	return fmt.Errorf("%s: unknown value %s; use %s", option, quoteUnlessSecret(value), strings.Join(words, " or "))
+	return fmt.Errorf("%s: unknown value %s; use %s", option, secret.Quote(value), strings.Join(words, " or "))
 }
 
 // reservedHeaders have a meaning to HTTP or to this handler that no option may
 // take over.
 var reservedHeaders = []string{
-	"Accept-Encoding", headerAuthorization, "Connection", "Content-Length", "Content-Type", "Cookie",
-	"Host", "Origin", "Transfer-Encoding", "Upgrade", headerUserAgent, headerClientUserAgent,
+	"Accept-Encoding", "Authorization", "Connection", "Content-Length", "Content-Type", "Cookie",
+	"Host", "Origin", "Transfer-Encoding", "Upgrade", "User-Agent", "X-Contember-Client-User-Agent",
 }
 
-// headerSetting returns the canonical form of a header name, or fallback.
-func headerSetting(option, name, fallback string) (string, error) {
+// Header returns the canonical form of a header name, or fallback.
+func Header(option, name, fallback string) (string, error) {
 	if name == "" {
 		return fallback, nil
 	}
 	if !httpguts.ValidHeaderFieldName(name) {
-		return "", fmt.Errorf("%s: %s is not a header name", option, quoteUnlessSecret(name))
+		return "", fmt.Errorf("%s: %s is not a header name", option, secret.Quote(name))
 	}
 	canonical := http.CanonicalHeaderKey(name)
 	if slices.Contains(reservedHeaders, canonical) {
 		return "", fmt.Errorf("%s: the header %q has another use", option, name)
 	}
 	return canonical, nil
-}
-
-// quoteUnlessSecret quotes a bad value for an error message, unless it may be a
-// secret that was pasted in the wrong place.
-func quoteUnlessSecret(value string) string {
-	if secretPattern.MatchString(value) {
-		return "(a value that looks like a secret)"
-	}
-	return strconv.Quote(value)
 }

@@ -1,24 +1,19 @@
-package contember
+// Package engine holds what the edge knows of the engine's HTTP interface: how it
+// routes, and the shape of its errors.
+package engine
 
 import (
-	"net/http"
 	"net/url"
 	"strings"
 )
 
-// streams reports whether r is sure to reach a route of the engine that mints no
-// tokens, so that the reply can pass untouched.
-func (h *Handler) streams(r *http.Request) bool {
-	return isStreamingPath(r.URL) && h.proxies.keepStreaming(h, r)
-}
-
-// isStreamingPath reports whether u plainly names one of the engine's routes
+// IsStreamingPath reports whether u plainly names one of the engine's routes
 // other than the Tenant API.
 //
 // The engine finds the Tenant API under many spellings, among them /TENANT,
 // /content/%2e%2e/tenant and /content/a/..\..\tenant. So we list what is safe
 // and seal the rest, with no attempt to normalise as the engine does.
-func isStreamingPath(u *url.URL) bool {
+func IsStreamingPath(u *url.URL) bool {
 	if u.RawPath != "" || u.Opaque != "" {
 		return false
 	}

@@ -1,12 +1,14 @@
-package contember
+package session
 
 import (
-	"encoding/json"
 	"net/http"
 	"strconv"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/caddy-contember/caddy-contember/internal/engine"
+	"github.com/caddy-contember/caddy-contember/internal/header"
 )
 
 type replyState uint8
@@ -25,10 +27,10 @@ const (
 // around Write.
 type replyWriter struct {
 	w       http.ResponseWriter
-	handler *Handler
-	request *http.Request
-	passage *passage
+	guard   *Guard
+	request Request
 
+	byCookie   bool   // the request has the cookie's session, not the backend key
 	guarded    bool   // tokens in this reply must be sealed...
 	streamPath string // ...unless the request goes to this path, which mints none
 
@@ -50,7 +52,7 @@ func (rw *replyWriter) serve(next caddyhttp.Handler) error {
 		dropBodyHeaders(rw.w.Header()) // an error route writes the body instead
 		return err
 	}
-	body, err := rw.handler.sealReply(rw.w, rw.request, &rw.passage.client, rw.body)
+	body, err := rw.guard.sealReply(rw.w, rw.request, rw.body)
 	if err != nil {
 		rw.block(err)
 		return nil
@@ -73,7 +75,7 @@ func (rw *replyWriter) run(next caddyhttp.Handler) error {
 			panic(cause)
 		}
 	}()
-	return next.ServeHTTP(rw, rw.request)
+	return next.ServeHTTP(rw, rw.request.Request)
 }
 
 func (rw *replyWriter) Header() http.Header { return rw.w.Header() }
@@ -86,13 +88,13 @@ func (rw *replyWriter) WriteHeader(status int) {
 		rw.w.WriteHeader(status)
 		return
 	}
-	header := rw.w.Header()
+	headers := rw.w.Header()
 	// X-Contember-Force-Ok makes the engine answer 200 and state the truth aside.
-	if status == http.StatusUnauthorized || first(header["X-Contember-Original-Status"]) == "401" {
-		if rw.passage.credential == credentialCookie {
-			clearSessionCookie(rw.w, rw.request, &rw.passage.client)
+	if status == http.StatusUnauthorized || header.First(headers["X-Contember-Original-Status"]) == "401" {
+		if rw.byCookie {
+			rw.guard.Cookie.Clear(rw.w, rw.request)
 		} else {
-			rw.handler.observeKeyRejected()
+			rw.guard.Observer.KeyRejected()
 		}
 	}
 
@@ -102,7 +104,7 @@ func (rw *replyWriter) WriteHeader(status int) {
 		rw.block(errPartial)
 	case sealing && rw.mayBeJSON(status):
 		rw.state, rw.status = replyHeld, status
-		if size, _ := strconv.ParseInt(first(header["Content-Length"]), 10, 64); size > maxReply {
+		if size, _ := strconv.ParseInt(header.First(headers["Content-Length"]), 10, 64); size > maxReply {
 			rw.block(errTooLarge)
 		}
 	default:
@@ -114,13 +116,13 @@ func (rw *replyWriter) WriteHeader(status int) {
 // stillStreams looks at the path again: a later handler may have rewritten it.
 func (rw *replyWriter) stillStreams() bool {
 	url := rw.request.URL
-	return rw.streamPath != "" && (url.Path == rw.streamPath && url.RawPath == "" || rw.handler.streams(rw.request))
+	return rw.streamPath != "" && (url.Path == rw.streamPath && url.RawPath == "" || rw.guard.streams(rw.request.Request))
 }
 
 // mayBeJSON reports whether the reply says that it is JSON, or does not say.
 func (rw *replyWriter) mayBeJSON(status int) bool {
-	mediaType, _, _ := strings.Cut(first(rw.w.Header()["Content-Type"]), ";")
-	if mediaType = strings.ToLower(trimBlanks(mediaType)); mediaType == "" {
+	mediaType, _, _ := strings.Cut(header.First(rw.w.Header()["Content-Type"]), ";")
+	if mediaType = strings.ToLower(header.Trim(mediaType)); mediaType == "" {
 		// A WebSocket opens with 101, or over HTTP/2 and 3 with 200 to a CONNECT.
 		return status != http.StatusSwitchingProtocols && rw.request.Method != http.MethodConnect
 	}
@@ -160,31 +162,16 @@ func (rw *replyWriter) block(reason error) {
 		return
 	}
 	rw.state, rw.reason, rw.body = replyBlocked, reason, nil
-	rw.handler.observeBlockedReply(rw.request, reason)
+	rw.guard.Observer.ReplyBlocked(rw.request.Request, reason)
 	dropBodyHeaders(rw.w.Header())
-	writeError(rw.w, http.StatusBadGateway, "The edge withheld the engine's reply: "+reason.Error())
+	engine.WriteError(rw.w, http.StatusBadGateway, "The edge withheld the engine's reply: "+reason.Error())
 	_ = http.NewResponseController(rw.w).Flush() // fails only if the client has left
 }
 
 // dropBodyHeaders removes the headers that describe a body which is not sent.
-func dropBodyHeaders(header http.Header) {
+func dropBodyHeaders(headers http.Header) {
 	for _, name := range []string{"Content-Type", "Content-Length", "Content-Encoding", "Content-Range", "Trailer"} {
-		delete(header, name)
+		delete(headers, name)
 	}
-	dropValidators(header)
-}
-
-// writeError answers as the engine would, so that Contember's clients understand
-// it. Like the engine's replies, it can be read from any origin.
-func writeError(w http.ResponseWriter, status int, message string) {
-	body, _ := json.Marshal(map[string]any{"errors": []any{map[string]any{"code": status, "message": message}}})
-	header := w.Header()
-	header.Set("Content-Type", "application/json")
-	header.Set("Content-Length", strconv.Itoa(len(body)))
-	header.Set("Cache-Control", "no-store")
-	if header.Get("Access-Control-Allow-Origin") == "" {
-		header.Set("Access-Control-Allow-Origin", "*")
-	}
-	w.WriteHeader(status)
-	_, _ = w.Write(body) // fails only if the client has left
+	dropValidators(headers)
 }

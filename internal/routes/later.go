@@ -1,37 +1,44 @@
-package contember
+// Package routes finds what stands around a handler in Caddy's routes.
+package routes
 
 import (
 	"net/http"
+	"net/url"
 	"slices"
 	"sync"
 
+	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 )
 
-// laterProxies knows the reverse_proxy handlers that follow a Handler.
+// Later knows the reverse_proxy handlers that follow a handler.
 //
 // A rewrite inside reverse_proxy works on a private copy of the request, which
 // no other handler sees. Under "rewrite /tenant", a client could ask for
 // /content/a/b and get an unsealed reply from the Tenant API. So we look such
 // rewrites up in the server's routes and try them beforehand.
-type laterProxies struct {
-	once sync.Once
-	list []laterProxy // in route order, up to the last one that rewrites
+type Later struct {
+	start caddyhttp.MiddlewareHandler
+	once  sync.Once
+	list  []laterProxy // in route order, up to the last one that rewrites
 }
 
 type laterProxy struct {
-	when  []caddyhttp.MatcherSets // of the routes between the Handler and the proxy
+	when  []caddyhttp.MatcherSets // of the routes between the handler and the proxy
 	proxy *reverseproxy.Handler
 }
 
-// keepStreaming reports whether r still has a streaming path once the proxy that
-// takes it has applied its rewrite.
-func (l *laterProxies) keepStreaming(h *Handler, r *http.Request) bool {
+// After returns the proxies that follow start, which must be a pointer.
+func After(start caddyhttp.MiddlewareHandler) *Later { return &Later{start: start} }
+
+// AllRewrites reports whether ok holds for each URL to which a proxy would
+// rewrite r.
+func (l *Later) AllRewrites(r *http.Request, ok func(*url.URL) bool) bool {
 	// The routes are complete only once the server runs.
 	l.once.Do(func() {
 		if server, _ := r.Context().Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); server != nil {
-			l.list = proxiesAfter(h, server)
+			l.list = proxiesAfter(l.start, server)
 		}
 	})
 	for _, later := range l.list {
@@ -43,7 +50,7 @@ func (l *laterProxies) keepStreaming(h *Handler, r *http.Request) bool {
 		}
 		if rewrite := later.proxy.Rewrite; rewrite != nil {
 			trial := r.Clone(r.Context())
-			if rewrite.Rewrite(trial, replacer(r)); !isStreamingPath(trial.URL) {
+			if rewrite.Rewrite(trial, r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)); !ok(trial.URL) {
 				return false
 			}
 		}
@@ -54,8 +61,8 @@ func (l *laterProxies) keepStreaming(h *Handler, r *http.Request) bool {
 	return true
 }
 
-func proxiesAfter(h *Handler, server *caddyhttp.Server) []laterProxy {
-	search := proxySearch{start: h, named: server.NamedRoutes}
+func proxiesAfter(start caddyhttp.MiddlewareHandler, server *caddyhttp.Server) []laterProxy {
+	search := proxySearch{start: start, named: server.NamedRoutes}
 	search.routes(server.Routes, nil)
 	if !search.started && server.Errors != nil {
 		search.routes(server.Errors.Routes, nil)
@@ -70,7 +77,7 @@ func proxiesAfter(h *Handler, server *caddyhttp.Server) []laterProxy {
 // proxySearch walks routes in the order of a request, and collects the proxies
 // that it meets after start.
 type proxySearch struct {
-	start    *Handler
+	start    caddyhttp.MiddlewareHandler
 	named    map[string]*caddyhttp.Route
 	invoking []string // named routes may invoke each other in a circle
 	started  bool
@@ -98,9 +105,8 @@ func (s *proxySearch) routes(routes caddyhttp.RouteList, when []caddyhttp.Matche
 }
 
 func (s *proxySearch) handler(handler caddyhttp.MiddlewareHandler, when []caddyhttp.MatcherSets) {
+	s.started = s.started || handler == s.start
 	switch handler := handler.(type) {
-	case *Handler:
-		s.started = s.started || handler == s.start
 	case *caddyhttp.Subroute:
 		s.routes(handler.Routes, when)
 	case *caddyhttp.Invoke:

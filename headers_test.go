@@ -1,0 +1,29 @@
+package contember
+
+import (
+	"net/http"
+	"strings"
+	"testing"
+
+	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
+)
+
+// FuzzConnectionHeader checks our reading of the header against reverse_proxy's.
+func FuzzConnectionHeader(f *testing.F) {
+	f.Add("Upgrade,\tx-contember-client-IP")
+	h := &Handler{countryHeader: "X-Geo"}
+	f.Fuzz(func(t *testing.T, text string) {
+		if strings.ContainsAny(text, "\r\n") { // no server lets these into a header
+			return
+		}
+		r := &http.Request{Header: http.Header{"Connection": {text, "Upgrade"}}}
+		h.inject(r, &client{ip: PublicPeer, country: "CZ"})
+		connection := strings.Join(r.Header["Connection"], ",")
+		for name := range strings.SplitSeq(connection, ",") {
+			r.Header.Del(strings.Trim(name, " \t"))
+		}
+		if r.Header[headerClientIP] == nil || r.Header[headerClientUserAgent] == nil || r.Header["X-Geo"] == nil || !strings.HasSuffix(connection, "Upgrade") {
+			t.Fatalf("Connection: %q left %v", text, r.Header)
+		}
+	})
+}

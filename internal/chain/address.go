@@ -1,0 +1,65 @@
+package chain
+
+import (
+	"encoding/binary"
+	"net/netip"
+	"strings"
+)
+
+// ParseAddress reads an address the ways that proxies write one, and returns it
+// bare: no port, no brackets, no zone, and IPv4 not mapped into IPv6. The
+// engine's inet columns refuse a zone, and its rate limits compare text.
+func ParseAddress(node string) (netip.Addr, bool) {
+	if octets, ok := parsePlainIPv4(node); ok {
+		return netip.AddrFrom4(octets), true
+	}
+	host, port := node, ""
+	if strings.HasPrefix(node, "[") {
+		var closed bool
+		if host, port, closed = strings.Cut(node[1:], "]"); !closed {
+			return netip.Addr{}, false
+		}
+	} else if colon := strings.IndexByte(node, ':'); colon >= 0 && strings.IndexByte(node[colon+1:], ':') < 0 {
+		host, port = node[:colon], node[colon:]
+	}
+	if percent := strings.IndexByte(host, '%'); percent >= 0 && strings.Contains(host[:percent], ":") {
+		host = host[:percent]
+	}
+	if port != "" && !isPort(port) {
+		return netip.Addr{}, false
+	}
+	addr, err := netip.ParseAddr(host)
+	return addr.Unmap(), err == nil
+}
+
+// parsePlainIPv4 is a short cut for the usual entry. It reads the same IPv4
+// addresses as netip.ParseAddr, in one pass and with no error value to allocate.
+func parsePlainIPv4(s string) (octets [4]byte, ok bool) {
+	var packed, value uint32
+	var dots, digits int
+	for _, c := range []byte(s) {
+		switch {
+		case '0' <= c && c <= '9' && (digits == 0 || value != 0): // no leading zeros
+			if value, digits = 10*value+uint32(c-'0'), digits+1; value > 255 {
+				return octets, false
+			}
+		case c == '.' && digits > 0:
+			packed, value, dots, digits = packed<<8|value, 0, dots+1, 0
+		default:
+			return octets, false
+		}
+	}
+	binary.BigEndian.PutUint32(octets[:], packed<<8|value)
+	return octets, dots == 3 && digits > 0
+}
+
+// isPort reports whether s is a colon and then digits, or a colon and then an
+// obfuscated port (RFC 7239, section 6.3).
+func isPort(s string) bool {
+	const digits = "0123456789"
+	if name, ok := strings.CutPrefix(s, ":_"); ok {
+		return name != "" && strings.Trim(name, digits+"._-abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ") == ""
+	}
+	number, ok := strings.CutPrefix(s, ":")
+	return ok && number != "" && strings.Trim(number, digits) == ""
+}

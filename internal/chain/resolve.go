@@ -1,0 +1,73 @@
+// Package chain finds a client's address in the headers that proxies write. It
+// knows addresses, ranges and header syntax, and nothing of requests.
+package chain
+
+import (
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/caddy-contember/caddy-contember/internal/header"
+)
+
+// Origin says why an address was taken for the client's.
+type Origin uint8
+
+// The origins.
+const (
+	FromUntrustedPeer   Origin = iota // the peer may not speak for others
+	FromHeader                        // the rightmost untrusted entry
+	FromTrustedPeer                   // the header names nobody untrusted
+	FromUnreadableChain               // the walk met an entry that is no address
+	NumOrigins
+)
+
+// OriginNames are label values of a metric, and so public API.
+var OriginNames = [NumOrigins]string{"untrusted_peer", "header", "trusted_peer", "unreadable_chain"}
+
+// Format is the syntax of a header that lists a request's hops.
+type Format uint8
+
+// The formats.
+const (
+	AddressList Format = iota // X-Forwarded-For, X-Real-IP and the like
+	RFC7239                   // Forwarded
+)
+
+// Resolve returns the client behind a trusted peer, given the lines of the
+// header in which the peer states it.
+//
+// Each proxy appends the address that it saw, so an entry is as good as the hop
+// to its right. The walk starts at the right and ends at the first address that
+// is not trusted. The client wrote all that lies left of that one, and it is
+// never read.
+//
+// An unreadable entry ends the walk as well. It stands for a hop that we cannot
+// vouch for, and to step over it would be to believe the client.
+func Resolve(peer netip.Addr, lines []string, format Format, trusted Trusted) (netip.Addr, Origin) {
+	for _, rest := range slices.Backward(lines) {
+		for rest != "" {
+			var entry string
+			if format == RFC7239 {
+				rest, entry = cutLastUnquoted(rest, ',')
+			} else {
+				comma := strings.LastIndexByte(rest, ',')
+				rest, entry = rest[:max(comma, 0)], rest[comma+1:]
+			}
+			if entry = header.Trim(entry); entry == "" {
+				continue
+			}
+			if format == RFC7239 {
+				entry = forwardedFor(entry)
+			}
+			addr, ok := ParseAddress(entry)
+			if !ok {
+				return peer, FromUnreadableChain
+			}
+			if !trusted.Contains(addr) {
+				return addr, FromHeader
+			}
+		}
+	}
+	return peer, FromTrustedPeer
+}

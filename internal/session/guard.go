@@ -1,0 +1,74 @@
+// Package session keeps the engine's tokens from clients. It seals those in
+// replies, and owns the cookie in which a browser may hold one.
+package session
+
+import (
+	"net/http"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/caddy-contember/caddy-contember/internal/engine"
+	"github.com/caddy-contember/caddy-contember/internal/header"
+	"github.com/caddy-contember/caddy-contember/internal/routes"
+	"github.com/caddy-contember/caddy-contember/internal/seal"
+)
+
+// Request is a request on its way to the engine.
+type Request struct {
+	*http.Request
+	PeerTrusted bool // the peer's word counts on whether the client uses HTTPS
+}
+
+// Observer is told what a Guard sees and does.
+type Observer interface {
+	TokensSealed(count int)
+	KeyRejected()
+	ReplyBlocked(r *http.Request, reason error)
+}
+
+// Guard watches the engine's replies.
+type Guard struct {
+	Keyring  *seal.Keyring // nil hands tokens out as they are
+	Cookie   *Cookie
+	Later    *routes.Later
+	Observer Observer
+}
+
+// ServeBackendKey runs next, and sees to it that no token minted with the backend
+// key leaves in the reply. Anyone can sign in with that key and ask for a flagged
+// session, whose holder could then name any address to the engine.
+func (g *Guard) ServeBackendKey(w http.ResponseWriter, r Request, next caddyhttp.Handler) error {
+	reply := &replyWriter{w: w, guard: g, request: r, guarded: g.Keyring != nil}
+	if reply.guarded {
+		if g.streams(r.Request) {
+			reply.streamPath = r.URL.Path
+		} else {
+			askForWholeReply(r.Header)
+		}
+	}
+	return reply.serve(next)
+}
+
+// ServeCookie runs next, and clears the cookie if its session has ended.
+func (g *Guard) ServeCookie(w http.ResponseWriter, r Request, next caddyhttp.Handler) error {
+	reply := &replyWriter{w: w, guard: g, request: r, byCookie: true}
+	return reply.serve(next)
+}
+
+// streams reports whether r is sure to reach a route of the engine that mints no
+// tokens, so that the reply can pass untouched.
+func (g *Guard) streams(r *http.Request) bool {
+	return engine.IsStreamingPath(r.URL) && g.Later.AllRewrites(r, engine.IsStreamingPath)
+}
+
+// askForWholeReply takes away the client's ways to get a reply that we cannot read.
+func askForWholeReply(headers http.Header) {
+	headers["Accept-Encoding"] = []string{"identity"}
+	delete(headers, "Range")
+	delete(headers, "If-Range")
+	// After an upgrade to h2c, the reply would travel inside the tunnel.
+	if !strings.EqualFold(header.First(headers["Upgrade"]), "websocket") {
+		delete(headers, "Upgrade")
+	}
+}

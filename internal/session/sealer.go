@@ -1,0 +1,125 @@
+package session
+
+import (
+	"bytes"
+	"compress/gzip"
+	"encoding/json"
+	"errors"
+	"io"
+	"net/http"
+	"strconv"
+	"strings"
+
+	"github.com/caddy-contember/caddy-contember/internal/header"
+	"github.com/caddy-contember/caddy-contember/internal/seal"
+)
+
+// maxReply is the most that the edge holds of one reply, before and after gzip.
+const maxReply = 4 << 20
+
+// Why a reply cannot be searched for tokens. Clients read these, so they hold
+// nothing from the reply.
+var (
+	errTooLarge = errors.New("it is larger than 4 MiB")
+	errEncoding = errors.New("its Content-Encoding cannot be read")
+	errPartial  = errors.New("it is partial, cut short or not valid JSON")
+)
+
+// sealReply returns the body to send in place of body, and makes the headers of
+// w fit it.
+func (g *Guard) sealReply(w http.ResponseWriter, r Request, body []byte) ([]byte, error) {
+	if len(body) == 0 {
+		return nil, nil
+	}
+	headers := w.Header()
+	body, err := decodeBody(headers, body)
+	if err != nil {
+		return nil, err
+	}
+
+	var inCookie seal.Token
+	var setCookie bool
+	if path := header.First(r.Header["X-Contember-Token-Path"]); path != "" && g.Cookie.usable(r) {
+		inCookie, setCookie = tokenAt(body, path)
+	}
+	sealed, count, err := seal.ReplaceTokens(body, func(dst []byte, token seal.Token) []byte {
+		if setCookie && token == inCookie {
+			return append(dst, Placeholder...)
+		}
+		return g.Keyring.AppendSealed(dst, token)
+	})
+	if err != nil {
+		// Without a type, only a body that starts like JSON is taken for it.
+		if header.First(headers["Content-Type"]) != "" || bytes.IndexAny(bytes.TrimSpace(body), `{["`) == 0 {
+			return nil, errPartial
+		}
+		sealed = body
+	}
+
+	if setCookie {
+		g.Cookie.set(w, r, string(g.Keyring.AppendSealed(nil, inCookie)), cookieMaxAge)
+	}
+	if count > 0 {
+		g.Observer.TokensSealed(count)
+		headers["Cache-Control"] = []string{"no-store"}
+		dropValidators(headers)
+	}
+	headers["Content-Length"] = []string{strconv.Itoa(len(sealed))}
+	return sealed, nil
+}
+
+// decodeBody undoes gzip, which an upstream may use although it was not asked to.
+func decodeBody(headers http.Header, body []byte) ([]byte, error) {
+	switch strings.ToLower(strings.Join(headers["Content-Encoding"], ",")) {
+	case "", "identity":
+		return body, nil
+	case "gzip", "x-gzip":
+	default:
+		return nil, errEncoding
+	}
+	reader, err := gzip.NewReader(bytes.NewReader(body))
+	if err != nil {
+		return nil, errEncoding
+	}
+	if body, err = io.ReadAll(io.LimitReader(reader, maxReply+1)); err != nil {
+		return nil, errPartial
+	}
+	if len(body) > maxReply {
+		return nil, errTooLarge
+	}
+	delete(headers, "Content-Encoding")
+	dropValidators(headers)
+	return body, nil
+}
+
+// dropValidators removes the headers that vouch for the upstream's exact bytes.
+func dropValidators(headers http.Header) {
+	for _, name := range []string{"Etag", "Content-Digest", "Repr-Digest", "Digest", "Content-Md5"} {
+		delete(headers, name)
+	}
+}
+
+// tokenAt returns the token in a JSON document at a path such as
+// "data.mutation.result.token". A number in the path indexes an array.
+func tokenAt(doc []byte, path string) (seal.Token, bool) {
+	var value any
+	if json.Unmarshal(doc, &value) != nil {
+		return seal.Token{}, false
+	}
+	for step := range strings.SplitSeq(path, ".") {
+		switch parent := value.(type) {
+		case map[string]any:
+			value = parent[step]
+		case []any:
+			i, err := strconv.Atoi(step)
+			if err != nil || i < 0 || i >= len(parent) {
+				return seal.Token{}, false
+			}
+			value = parent[i]
+		default:
+			return seal.Token{}, false
+		}
+	}
+	text, _ := value.(string)
+	return seal.ParseToken([]byte(text))
+}

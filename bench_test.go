@@ -37,7 +37,7 @@ func benchmarkHandler(b *testing.B, h *Handler, headers ...string) {
 		}
 		return nil
 	})
-	h.logger = zap.NewNop()
+	h.observer.logger = zap.NewNop()
 	for b.Loop() {
 		if strips {
 			r.Header = maps.Clone(sent)

@@ -42,55 +42,65 @@ var privilegedHeaders = []string{
 	"X-Contember-Test-Session",
 }
 
-// authorize sets the Authorization header of out. It reports false for a sealed
-// token that does not open; that request must go no further.
-func (h *Handler) authorize(out *http.Request, c *client) (credential, bool) {
-	if h.authorization == "" {
-		return credentialUntouched, true
-	}
+// credentials chooses what a request carries to the engine.
+type credentials struct {
+	backendKey string // as a value of Authorization
+	pass       bool   // a client's own token reaches the engine
+	keyring    *seal.Keyring
+	cookie     *session.Cookie
+}
+
+// grant is the credential of one request.
+type grant struct {
+	credential credential
+	flagged    bool // the engine is known to believe our headers
+	rejected   bool // a sealed token did not open, so the request must go no further
+}
+
+// authorize sets the Authorization header of out.
+func (c *credentials) authorize(out session.Request) grant {
 	sent := header.First(out.Header[headerAuthorization])
 	token, _ := secret.CutBearer(sent)
 	delete(out.Header, headerAuthorization)
-	defer h.guard.Cookie.Remove(out.Header)
+	defer c.cookie.Remove(out.Header)
 
 	switch {
 	case token == session.Placeholder:
-		sealed, ok := h.guard.Cookie.Read(session.Request{Request: out, PeerTrusted: c.peerTrusted()})
+		sealed, ok := c.cookie.Read(out)
 		if !ok {
-			return credentialNone, true
+			return grant{credential: credentialNone}
 		}
-		return credentialCookie, h.open(out.Header, sealed)
+		return c.open(out.Header, credentialCookie, sealed)
 
 	case seal.LooksSealed(token):
-		return credentialSealed, h.open(out.Header, token)
+		return c.open(out.Header, credentialSealed, token)
 
-	case h.ClientTokens == "pass" && sent != "" && token != loginPlaceholder:
+	case c.pass && sent != "" && token != loginPlaceholder:
 		out.Header[headerAuthorization] = []string{sent}
-		return credentialClient, true
+		return grant{credential: credentialClient}
 
 	default:
-		out.Header[headerAuthorization] = []string{h.authorization}
+		out.Header[headerAuthorization] = []string{c.backendKey}
 		for _, name := range privilegedHeaders {
 			delete(out.Header, name)
 		}
-		return credentialBackendKey, true
+		return grant{credential: credentialBackendKey, flagged: true}
 	}
 }
 
 // open authorizes a request with the session inside a sealed token.
-func (h *Handler) open(headers http.Header, sealed string) bool {
-	value, ok := h.keyring.AppendOpened(append(make([]byte, 0, 64), bearerPrefix...), sealed)
+func (c *credentials) open(headers http.Header, from credential, sealed string) grant {
+	value, ok := c.keyring.AppendOpened(append(make([]byte, 0, 64), bearerPrefix...), sealed)
 	if ok {
 		headers[headerAuthorization] = []string{string(value)}
 	}
-	return ok
+	return grant{credential: from, rejected: !ok}
 }
 
-// rejectToken answers a request whose sealed token did not open.
-func (h *Handler) rejectToken(w http.ResponseWriter, r *http.Request, p *passage) {
-	metrics.tokensRejected.Inc()
-	if p.credential == credentialCookie {
-		h.guard.Cookie.Clear(w, session.Request{Request: r, PeerTrusted: p.client.peerTrusted()})
+// reject answers a request whose sealed token did not open.
+func (c *credentials) reject(w http.ResponseWriter, r session.Request, from credential) {
+	if from == credentialCookie {
+		c.cookie.Clear(w, r)
 	}
 	w.Header().Set("WWW-Authenticate", `Bearer error="invalid_token"`)
 	engine.WriteError(w, http.StatusUnauthorized, "Authorization failure: the session token is damaged or was sealed with another secret")

@@ -14,12 +14,22 @@ import (
 // passage is what one handler tells another that follows it in the same route.
 // The second sees a request that the first has rewritten, and could find neither
 // the client nor the client's credential in it.
+//
+// It is the context of the forwarded request, which saves an allocation.
 type passage struct {
-	client     client
-	credential credential
+	context.Context
+	client client
+	grant
 }
 
 type passageKey struct{}
+
+func (p *passage) Value(key any) any {
+	if key == (passageKey{}) {
+		return p
+	}
+	return p.Context.Value(key)
+}
 
 var errTooEarly = errors.New("TLS handshake not complete, the peer's address cannot be verified")
 
@@ -34,42 +44,45 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	}
 
 	// 1. Resolve the client.
-	var this passage
+	this := &passage{Context: r.Context()}
 	earlier, repeated := r.Context().Value(passageKey{}).(*passage)
 	if repeated {
-		this = *earlier
+		this.client, this.grant = earlier.client, earlier.grant
 	} else {
-		this.client = h.identify(r)
+		this.client = h.identifier.identify(r)
 		this.client.publish(r)
 	}
-	h.readCountryHeader(r, &this.client)
+	h.identifier.readCountryHeader(r, &this.client)
 
 	// 2. Strip what the client may have forged.
-	forged := h.strip(r.Header)
-	h.readCountryPlaceholder(r, &this.client)
+	forged := h.headers.strip(r.Header)
+	h.identifier.readCountryPlaceholder(r, &this.client)
 
 	// 3. Inject what we know.
-	out := r.WithContext(context.WithValue(r.Context(), passageKey{}, &this))
+	out := r.WithContext(this)
 	out.Header = maps.Clone(r.Header)
-	h.inject(out, &this.client)
+	h.headers.inject(out, &this.client)
 	if this.credential != credentialUntouched {
 		return next.ServeHTTP(w, out) // the earlier handler has done the rest
 	}
 
 	// 4. Choose the credential.
-	var opened bool
-	this.credential, opened = h.authorize(out, &this.client)
-	if !repeated {
-		h.observeRequest(r, &this, forged)
+	request := session.Request{Request: out, PeerTrusted: this.client.peerTrusted()}
+	if h.credentials != nil {
+		this.grant = h.credentials.authorize(request)
 	}
-	if !opened {
-		h.rejectToken(w, out, &this)
+	if !repeated {
+		h.observer.request(r, this, forged)
+	}
+	if this.rejected {
+		h.observer.tokenRejected()
+		h.credentials.reject(w, request, this.credential)
 		return nil
 	}
-	h.setForwarding(out, &this)
+	h.headers.setForwarding(out, &this.client, this.flagged)
 
 	// 5. Seal the tokens in the reply.
-	switch request := (session.Request{Request: out, PeerTrusted: this.client.peerTrusted()}); this.credential {
+	switch this.credential {
 	case credentialBackendKey:
 		return h.guard.ServeBackendKey(w, request, next)
 	case credentialCookie:

@@ -20,15 +20,21 @@ const (
 	headerUserAgent     = "User-Agent"
 )
 
+// clientHeaders owns the headers that describe the client to the engine.
+type clientHeaders struct {
+	country   string   // the one of them that the operator names
+	inputs    []string // a trusted peer may state the client in these very headers
+	forwarder string   // the edge's own User-Agent; empty when off
+}
+
 // strip removes the headers that only the edge may set, and returns how many it
 // found. It works on the original request, so that no placeholder or error route
 // can hand a forged value on.
-func (h *Handler) strip(headers http.Header) (forged int) {
+func (h *clientHeaders) strip(headers http.Header) (forged int) {
 	for name := range headers {
 		if h.isClientHeader(name) {
 			delete(headers, name)
-			// A trusted peer may state the client in one of these very headers.
-			if name != h.chainHeader && name != h.countryFrom {
+			if !slices.Contains(h.inputs, name) {
 				forged++
 			}
 		}
@@ -36,21 +42,21 @@ func (h *Handler) strip(headers http.Header) (forged int) {
 	return forged
 }
 
-func (h *Handler) isClientHeader(name string) bool {
+func (h *clientHeaders) isClientHeader(name string) bool {
 	const n = len(clientHeaderPrefix)
 	return len(name) >= n && strings.EqualFold(name[:n], clientHeaderPrefix) ||
-		len(name) == len(h.countryHeader) && strings.EqualFold(name, h.countryHeader)
+		len(name) == len(h.country) && strings.EqualFold(name, h.country)
 }
 
 // inject describes the client to the engine.
-func (h *Handler) inject(out *http.Request, c *client) {
+func (h *clientHeaders) inject(out *http.Request, c *client) {
 	if c.ip != "" {
 		out.Header[headerClientIP] = []string{c.ip}
 	}
 	// Sent even when empty, or the engine would record the edge's User-Agent.
 	out.Header[headerClientUserAgent] = []string{c.userAgent}
 	if c.country != "" {
-		out.Header[h.countryHeader] = []string{c.country}
+		out.Header[h.country] = []string{c.country}
 	}
 
 	// reverse_proxy deletes each header that Connection names, ours included.
@@ -60,7 +66,7 @@ func (h *Handler) inject(out *http.Request, c *client) {
 	out.Trailer = nil
 }
 
-func (h *Handler) isOurHeader(name string) bool {
+func (h *clientHeaders) isOurHeader(name string) bool {
 	return h.isClientHeader(name) || slices.ContainsFunc(
 		[]string{headerAuthorization, headerForwardedFor, headerUserAgent, "Accept-Encoding"},
 		func(ours string) bool { return strings.EqualFold(name, ours) })
@@ -69,25 +75,25 @@ func (h *Handler) isOurHeader(name string) bool {
 // setForwarding sets what the engine reads without the flag: X-Forwarded-For and
 // User-Agent.
 //
-// With the backend key the edge speaks as itself, since the engine records these
-// two as the forwarder's. Any other credential may lack the flag, and then these
-// two are all that the engine knows of the client.
-func (h *Handler) setForwarding(out *http.Request, p *passage) {
-	asEdge := p.credential == credentialBackendKey && h.forwarder != ""
+// With a flagged credential the edge speaks as itself, since the engine records
+// these two as the forwarder's. Any other may lack the flag, and then these two
+// are all that the engine knows of the client.
+func (h *clientHeaders) setForwarding(out *http.Request, c *client, flagged bool) {
+	asEdge := flagged && h.forwarder != ""
 	if asEdge {
 		out.Header[headerUserAgent] = []string{h.forwarder}
 	} else {
-		out.Header[headerUserAgent] = []string{p.client.userAgent}
+		out.Header[headerUserAgent] = []string{c.userAgent}
 	}
 
 	// reverse_proxy fills a missing X-Forwarded-For from RemoteAddr, and leaves
 	// out one that is nil.
-	if asEdge || p.client.ip == "" {
+	if asEdge || c.ip == "" {
 		out.Header[headerForwardedFor] = nil
 	} else {
 		delete(out.Header, headerForwardedFor)
 	}
-	if p.client.ip != "" {
-		out.RemoteAddr = p.client.remoteAddr
+	if c.ip != "" {
+		out.RemoteAddr = c.remoteAddr
 	}
 }

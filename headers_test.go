@@ -11,7 +11,7 @@ import (
 // FuzzConnectionHeader checks our reading of the header against reverse_proxy's.
 func FuzzConnectionHeader(f *testing.F) {
 	f.Add("Upgrade,\tx-contember-client-IP")
-	h := &Handler{countryHeader: "X-Geo"}
+	h := &clientHeaders{country: "X-Geo"}
 	f.Fuzz(func(t *testing.T, text string) {
 		if strings.ContainsAny(text, "\r\n") { // no server lets these into a header
 			return

@@ -11,15 +11,18 @@ import (
 	"github.com/caddy-contember/caddy-contember/internal/chain"
 )
 
-// warnings limits the log lines that requests can cause to one of a kind per
-// minute and handler. The counters have the true numbers.
-type warnings struct {
+// observer turns what the other parts report into logs and metrics.
+type observer struct {
+	logger *zap.Logger
+
+	// Requests can cause one warning of a kind per minute. The counters have the
+	// true numbers.
 	unreadableChain, keyRejected, replyBlocked, trustingAll *rate.Sometimes
 }
 
-func newWarnings() warnings {
+func newObserver(logger *zap.Logger) *observer {
 	limit := func() *rate.Sometimes { return &rate.Sometimes{Interval: time.Minute} }
-	return warnings{limit(), limit(), limit(), limit()}
+	return &observer{logger, limit(), limit(), limit(), limit()}
 }
 
 var originReasons = [chain.NumOrigins]string{
@@ -29,63 +32,59 @@ var originReasons = [chain.NumOrigins]string{
 	chain.FromUnreadableChain: "the peer is trusted, but the header has an entry that is no address",
 }
 
-// observeRequest counts and logs what steps 1 to 4 found. The header's text is
+// request counts and logs what steps 1 to 4 found. The header's text is
 // not logged: in a wrong client_ip_header, it could be anything.
-func (h *Handler) observeRequest(r *http.Request, p *passage, forged int) {
+func (o *observer) request(r *http.Request, p *passage, forged int) {
 	metrics.requests[p.credential][p.client.origin].Inc()
 	if forged > 0 {
 		metrics.forgedHeaders.Add(float64(forged))
 	}
 	if p.client.origin == chain.FromUnreadableChain {
 		metrics.unreadableChains.Inc()
-		h.warnings.unreadableChain.Do(func() {
-			h.logger.Warn("a trusted peer sent an unreadable client address, so the peer is recorded as the client",
-				zap.String("peer", r.RemoteAddr), zap.String("header", h.chainHeader))
+		o.unreadableChain.Do(func() {
+			o.logger.Warn("a trusted peer sent an unreadable client address, so the peer is recorded as the client",
+				zap.String("peer", r.RemoteAddr), zap.String("header", p.client.header))
 		})
 	}
-	if entry := h.logger.Check(zap.DebugLevel, "resolved client"); entry != nil {
+	if entry := o.logger.Check(zap.DebugLevel, "resolved client"); entry != nil {
 		entry.Write(
 			zap.String("client_ip", p.client.ip),
 			zap.String("source", chain.OriginNames[p.client.origin]),
 			zap.String("reason", originReasons[p.client.origin]),
 			zap.String("peer", r.RemoteAddr),
-			zap.String("header", h.chainHeader),
+			zap.String("header", p.client.header),
 			zap.String("credential", credentialNames[p.credential]),
 			zap.Int("forged_headers", forged),
 		)
 	}
 }
 
-func (h *Handler) observeKeyRejected() {
+func (*observer) tokenRejected() { metrics.tokensRejected.Inc() }
+
+func (*observer) TokensSealed(count int) { metrics.tokensSealed.Add(float64(count)) }
+
+func (o *observer) KeyRejected() {
 	metrics.keyRejections.Inc()
-	h.warnings.keyRejected.Do(func() {
-		h.logger.Warn("the engine rejected the backend key; check that api_key is enabled and belongs to this engine")
+	o.keyRejected.Do(func() {
+		o.logger.Warn("the engine rejected the backend key; check that api_key is enabled and belongs to this engine")
 	})
 }
 
-func (h *Handler) observeBlockedReply(r *http.Request, reason error) {
+func (o *observer) ReplyBlocked(r *http.Request, reason error) {
 	metrics.repliesBlocked.Inc()
-	h.warnings.replyBlocked.Do(func() {
-		h.logger.Warn("withheld a reply that could not be searched for tokens",
+	o.replyBlocked.Do(func() {
+		o.logger.Warn("withheld a reply that could not be searched for tokens",
 			zap.String("path", truncate(r.URL.Path, 256)), zap.String("reason", reason.Error()))
 	})
 }
 
-func (h *Handler) warnIfTrustingAll(option string, ranges []netip.Prefix) {
+func (o *observer) rangesLoaded(option string, ranges []netip.Prefix) {
 	for _, prefix := range ranges {
 		if chain.UnmapPrefix(prefix).Bits() == 0 {
-			h.warnings.trustingAll.Do(func() {
-				h.logger.Warn("a range trusts every address, so no client can be told from a proxy; list only your proxies",
+			o.trustingAll.Do(func() {
+				o.logger.Warn("a range trusts every address, so no client can be told from a proxy; list only your proxies",
 					zap.String("option", option), zap.Stringer("range", prefix))
 			})
 		}
 	}
-}
-
-type guardObserver struct{ h *Handler }
-
-func (guardObserver) TokensSealed(count int) { metrics.tokensSealed.Add(float64(count)) }
-func (o guardObserver) KeyRejected()         { o.h.observeKeyRejected() }
-func (o guardObserver) ReplyBlocked(r *http.Request, reason error) {
-	o.h.observeBlockedReply(r, reason)
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/gaissmai/bart"
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/caddy-contember/caddy-contember/internal/chain"
@@ -26,6 +27,7 @@ type client struct {
 	ip         string // canonical text; empty if there is no usable address
 	remoteAddr string // ip with a port, as in http.Request.RemoteAddr
 	origin     chain.Origin
+	header     string // in which the peer would state the address
 	userAgent  string
 	country    string
 }
@@ -33,23 +35,39 @@ type client struct {
 // peerTrusted reports whether the headers of the connection's peer are believed.
 func (c *client) peerTrusted() bool { return c.origin != chain.FromUntrustedPeer }
 
+// identifier works out who the client is.
+type identifier struct {
+	trustPrivate bool
+	trusted      *bart.Lite
+	source       caddyhttp.IPRangeSource // may be nil
+	sourceTrie   chain.TrieCache
+
+	chainHeader string
+	chainFormat chain.Format
+
+	countryFrom        string
+	countryPlaceholder string
+
+	observer *observer
+}
+
 // identify works out who sent r. It never reads Caddy's client_ip, which by
 // default is the leftmost entry of X-Forwarded-For: the one that clients write.
-func (h *Handler) identify(r *http.Request) client {
-	c := client{userAgent: truncate(header.First(r.Header[headerUserAgent]), maxUserAgent)}
+func (id *identifier) identify(r *http.Request) client {
+	c := client{header: id.chainHeader, userAgent: truncate(header.First(r.Header[headerUserAgent]), maxUserAgent)}
 
-	trusted := chain.Trusted{Fixed: h.trusted}
-	if h.source != nil {
-		ranges := h.source.GetIPRanges(r)
+	trusted := chain.Trusted{Fixed: id.trusted}
+	if id.source != nil {
+		ranges := id.source.GetIPRanges(r)
 		var built bool
-		if trusted.Changing, built = h.sourceTrie.Get(ranges); built {
-			h.warnIfTrustingAll("trusted_proxies_source", ranges)
+		if trusted.Changing, built = id.sourceTrie.Get(ranges); built {
+			id.observer.rangesLoaded("trusted_proxies_source", ranges)
 		}
 	}
 
 	addr, hasAddr := chain.ParseAddress(r.RemoteAddr)
-	if hasAddr && trusted.Contains(addr) || !hasAddr && h.trustPrivate && overUnixSocket(r) || serverTrustsPeer(r) {
-		addr, c.origin = chain.Resolve(addr, r.Header[h.chainHeader], h.chainFormat, trusted)
+	if hasAddr && trusted.Contains(addr) || !hasAddr && id.trustPrivate && overUnixSocket(r) || serverTrustsPeer(r) {
+		addr, c.origin = chain.Resolve(addr, r.Header[id.chainHeader], id.chainFormat, trusted)
 	}
 	if addr.IsValid() {
 		c.remoteAddr = netip.AddrPortFrom(addr, 0).String()
@@ -79,20 +97,20 @@ func (c *client) publish(r *http.Request) {
 // readCountryHeader applies country_from. It runs before headers are stripped,
 // since that header may be one of them. If it is repeated, the last line is the
 // one that the peer added.
-func (h *Handler) readCountryHeader(r *http.Request, c *client) {
-	if h.countryFrom == "" || !c.peerTrusted() {
+func (id *identifier) readCountryHeader(r *http.Request, c *client) {
+	if id.countryFrom == "" || !c.peerTrusted() {
 		return
 	}
-	if lines := r.Header[h.countryFrom]; len(lines) > 0 {
+	if lines := r.Header[id.countryFrom]; len(lines) > 0 {
 		c.setCountry(lines[len(lines)-1])
 	}
 }
 
 // readCountryPlaceholder applies country. It runs after headers are stripped, so
 // that the placeholder cannot yield a forged one.
-func (h *Handler) readCountryPlaceholder(r *http.Request, c *client) {
-	if h.Country != "" {
-		c.setCountry(replacer(r).ReplaceAll(h.Country, ""))
+func (id *identifier) readCountryPlaceholder(r *http.Request, c *client) {
+	if id.countryPlaceholder != "" {
+		c.setCountry(replacer(r).ReplaceAll(id.countryPlaceholder, ""))
 	}
 }
 

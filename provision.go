@@ -1,0 +1,205 @@
+package contember
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"go.uber.org/zap"
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/caddy-contember/caddy-contember/internal/chain"
+	"github.com/caddy-contember/caddy-contember/internal/routes"
+	"github.com/caddy-contember/caddy-contember/internal/seal"
+	"github.com/caddy-contember/caddy-contember/internal/secret"
+	"github.com/caddy-contember/caddy-contember/internal/session"
+	"github.com/caddy-contember/caddy-contember/internal/setting"
+)
+
+const (
+	defaultForwarder = "caddy-contember"
+	minSecretLength  = 32
+
+	sessionsSealed = "sealed"
+	sessionsCookie = "cookie"
+	sessionsPlain  = "plain"
+)
+
+// Provision checks the configuration and builds the handler's parts from it.
+func (h *Handler) Provision(ctx caddy.Context) error {
+	h.observer = newObserver(ctx.Logger())
+	h.identifier = &identifier{countryPlaceholder: h.Country, observer: h.observer}
+	h.headers = new(clientHeaders)
+	if err := errors.Join(h.provisionTrust(ctx), h.provisionHeaders(), h.provisionCredentials()); err != nil {
+		return err
+	}
+	return registerMetrics(ctx.GetMetricsRegistry())
+}
+
+func (h *Handler) provisionTrust(ctx caddy.Context) error {
+	id := h.identifier
+	var ranges []netip.Prefix
+	for _, item := range h.TrustedProxies {
+		text, err := setting.Expand(item)
+		if err != nil {
+			return fmt.Errorf("trusted_proxies: %w", err)
+		}
+		parsed, err := chain.ParseRanges(text)
+		if err != nil {
+			return fmt.Errorf("trusted_proxies: %w", err)
+		}
+		ranges = append(ranges, parsed...)
+	}
+	h.observer.rangesLoaded("trusted_proxies", ranges)
+	if id.trustPrivate = h.TrustPrivate == nil || *h.TrustPrivate; id.trustPrivate {
+		ranges = append(ranges, chain.PrivateRanges...)
+	}
+	id.trusted = chain.NewTrie(ranges)
+
+	if h.TrustedProxiesSourceRaw == nil {
+		return nil
+	}
+	module, err := ctx.LoadModule(h, "TrustedProxiesSourceRaw")
+	if err != nil {
+		return fmt.Errorf("trusted_proxies_source: %w", err)
+	}
+	var ok bool
+	if id.source, ok = module.(caddyhttp.IPRangeSource); !ok {
+		return fmt.Errorf("trusted_proxies_source: %T is not a source of IP ranges", module)
+	}
+	return nil
+}
+
+func (h *Handler) provisionHeaders() (err error) {
+	id := h.identifier
+	if id.chainHeader, err = setting.Header("client_ip_header", h.ClientIPHeader, headerForwardedFor); err != nil {
+		return err
+	}
+	if id.chainHeader == "Forwarded" {
+		id.chainFormat = chain.RFC7239
+	}
+	if id.countryFrom, err = setting.Header("country_from", h.CountryFrom, ""); err != nil {
+		return err
+	}
+	country, err := setting.Header("country_header", h.CountryHeader, headerCountry)
+	if err != nil {
+		return err
+	}
+	addressHeaders := []string{id.chainHeader, headerForwardedFor, headerClientIP}
+	switch {
+	case h.Country != "" && h.CountryFrom != "":
+		return errors.New("country and country_from: set one of the two")
+	case slices.Contains(addressHeaders, id.countryFrom):
+		return fmt.Errorf("country_from: %q holds the client's address", h.CountryFrom)
+	case slices.Contains(addressHeaders, country):
+		return fmt.Errorf("country_header: %q holds the client's address", country)
+	}
+	h.headers.country, h.headers.inputs = country, []string{id.chainHeader, id.countryFrom}
+	return nil
+}
+
+func (h *Handler) provisionCredentials() error {
+	if err := errors.Join(
+		setting.Word("client_tokens", h.ClientTokens, "replace", "pass"),
+		setting.Word("sessions", h.Sessions, sessionsSealed, sessionsCookie, sessionsPlain),
+	); err != nil {
+		return err
+	}
+	if h.APIKey == "" {
+		return h.refuseKeyOptions()
+	}
+	key, err := setting.Secret(h.APIKey)
+	if err != nil {
+		return fmt.Errorf("api_key: %w", err)
+	}
+	if !secret.IsToken(key) {
+		return errors.New("api_key: the engine takes only ASCII letters, digits and underscores in a key; " +
+			"give the token alone, with no other text")
+	}
+	if h.headers.forwarder, err = forwarderName(h.Forwarder); err != nil {
+		return fmt.Errorf("forwarder: %w", err)
+	}
+
+	sealing := h.Sessions != sessionsPlain
+	if !sealing && len(h.SessionSecret) > 0 {
+		return errors.New("session_secret: has no effect with sessions plain")
+	}
+	keyring, err := newKeyring(h.SessionSecret, key)
+	if err != nil {
+		return fmt.Errorf("session_secret: %w", err)
+	}
+	if sealing && len(h.SessionSecret) == 0 && len(key) < minSecretLength {
+		h.observer.logger.Warn("api_key is too short to seal sessions safely; set session_secret", zap.Int("min_length", minSecretLength))
+	}
+
+	cookie := &session.Cookie{Enabled: h.Sessions == sessionsCookie}
+	h.credentials = &credentials{
+		backendKey: bearerPrefix + key, pass: h.ClientTokens == "pass", keyring: keyring, cookie: cookie,
+	}
+	h.guard = &session.Guard{Cookie: cookie, Later: routes.After(h), Observer: h.observer}
+	if sealing {
+		h.guard.Keyring = keyring
+	}
+	return nil
+}
+
+// refuseKeyOptions fails if an option is set that means nothing without a key.
+// More likely than not, the key was forgotten.
+func (h *Handler) refuseKeyOptions() error {
+	var option string
+	switch {
+	case h.ClientTokens != "":
+		option = "client_tokens"
+	case h.Forwarder != "":
+		option = "forwarder"
+	case h.Sessions != "":
+		option = "sessions"
+	case len(h.SessionSecret) > 0:
+		option = "session_secret"
+	default:
+		return nil
+	}
+	return fmt.Errorf("%s: has no effect without api_key", option)
+}
+
+// forwarderName returns the edge's own User-Agent, or "" for off.
+func forwarderName(option string) (string, error) {
+	switch option {
+	case "":
+		return defaultForwarder, nil
+	case "off":
+		return "", nil
+	}
+	name, err := setting.Expand(option)
+	if err != nil {
+		return "", err
+	}
+	if name = strings.TrimSpace(name); name == "" || len(name) > maxUserAgent || !httpguts.ValidHeaderFieldValue(name) {
+		return "", fmt.Errorf("%s is not a User-Agent of 1 to %d bytes", secret.Quote(option), maxUserAgent)
+	}
+	return name, nil
+}
+
+// newKeyring reads session_secret. With none, the backend key seals.
+func newKeyring(option []string, key string) (*seal.Keyring, error) {
+	if len(option) == 0 {
+		return seal.NewKeyring(key)
+	}
+	var secrets []string
+	for i, item := range option {
+		value, err := setting.Secret(item)
+		if err != nil {
+			return nil, fmt.Errorf("secret %d: %w", i+1, err)
+		}
+		if utf8.RuneCountInString(value) < minSecretLength {
+			return nil, fmt.Errorf("secret %d has fewer than %d characters; make one with: openssl rand -hex 32", i+1, minSecretLength)
+		}
+		secrets = append(secrets, value)
+	}
+	return seal.NewKeyring(secrets...)
+}

@@ -1,13 +1,16 @@
 package contember
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
 	"net/http"
+	"net/url"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/caddy-contember/caddy-contember/internal/engine"
 	"github.com/caddy-contember/caddy-contember/internal/session"
 )
 
@@ -58,6 +61,13 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	forged := h.headers.strip(r.Header)
 	h.identifier.readCountryPlaceholder(r, &this.client)
 
+	// A guard in Caddy protects nothing if the engine reads the path another way.
+	if err := engine.CheckRouting(r.Host, originalURL(r), r.URL); err != nil {
+		h.observer.unroutable()
+		engine.WriteError(w, http.StatusBadRequest, "The edge cannot route this request safely: "+err.Error())
+		return nil
+	}
+
 	// 3. Inject what we know.
 	out := r.WithContext(this)
 	out.Header = maps.Clone(r.Header)
@@ -90,4 +100,10 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	default:
 		return next.ServeHTTP(w, out)
 	}
+}
+
+// originalURL returns the URL of r as it was before any rewrite.
+func originalURL(r *http.Request) *url.URL {
+	original, _ := r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request)
+	return cmp.Or(original.URL, r.URL)
 }

@@ -20,6 +20,7 @@ type counters struct {
 	requests         [numCredentials][chain.NumOrigins]prometheus.Counter
 	forgedHeaders    prometheus.Counter
 	unreadableChains prometheus.Counter
+	unroutable       prometheus.Counter
 	tokensSealed     prometheus.Counter
 	tokensRejected   prometheus.Counter
 	keyRejections    prometheus.Counter
@@ -43,6 +44,7 @@ func newCounters() *counters {
 	}
 	c.forgedHeaders = counter("forged_headers_total", "Client headers that only the edge may set, stripped from requests.")
 	c.unreadableChains = counter("unreadable_chains_total", "Requests in which a trusted peer stated something that is no address.")
+	c.unroutable = counter("unroutable_requests_total", "Requests refused because Caddy and the engine could route them differently.")
 	c.tokensSealed = counter("tokens_sealed_total", "Tokens sealed in replies.")
 	c.tokensRejected = counter("tokens_rejected_total", "Sealed tokens and cookies that did not open.")
 	c.keyRejections = counter("backend_key_rejections_total", "Requests with the backend key that the engine answered with 401.")

@@ -59,6 +59,8 @@ func (o *observer) request(r *http.Request, p *passage, forged int) {
 	}
 }
 
+func (*observer) unroutable() { metrics.unroutable.Inc() }
+
 func (*observer) tokenRejected() { metrics.tokensRejected.Inc() }
 
 func (*observer) TokensSealed(count int) { metrics.tokensSealed.Add(float64(count)) }

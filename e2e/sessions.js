@@ -27,15 +27,26 @@ export default ({ engine, admin, modern, key, edge }) => {
 		reverse_proxy ${engine.url} {
 			rewrite /tenant
 		}`, { KEY: key })
-		const paths = ['/TENANT', '/tenant/', '/content/a/../../tenant', '/content/%2e%2e/tenant']
+		const paths = ['/TENANT', '/tenant/']
 		for (const [url, options] of [
 			...paths.map(path => [edge, { path }]),
-			[edge, { path: '/system/tenant', headers: { Host: ',x' } }],
 			[edge, { path: '/tenant', method: 'GET' }],
 			[rewriting, { path: '/content/a/live' }],
 		]) {
 			const reply = await graphql(url, signInMutation(person, modern), { from: randomIP(), ...options })
 			assert.match(reply.data?.signIn.result.token ?? reply.body, sealed, JSON.stringify(options))
+		}
+	})
+
+	it('refuses the paths that only the engine takes for the Tenant API', async () => {
+		for (const options of [
+			{ path: '/content/a%2fb/../../tenant' },
+			{ path: '/content/%2e%2e/tenant' },
+			{ path: '/content/tenant', headers: { Host: ',x' } },
+		]) {
+			const me = url => graphql(url, '{ me { roles } }', { token: key, ...options })
+			assert.deepEqual((await me(engine.url)).data.me.roles, ['login'])
+			assert.equal((await me(edge)).status, 400)
 		}
 	})
 

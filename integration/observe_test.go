@@ -33,11 +33,12 @@ func TestMetrics(t *testing.T) {
 	e.Load(Config("", site))
 	e.From(PrivatePeer, "Authorization: Bearer own", "X-Forwarded-For: unknown")
 	e.Send(PublicPeer, "GET /keyless", "X-Contember-Client-IP: 1", "X-Contember-Client-Other: 1")
+	e.Send(PublicPeer, "GET //tenant")
 	e.AnswerWith(ReplyStatus(401, `{`))
 	e.From(PublicPeer)
 
 	got := scrape(e)
-	if len(got) != 6*4+6 {
+	if len(got) != 6*4+7 {
 		t.Errorf("%d series", len(got))
 	}
 	for name := range got {
@@ -56,6 +57,7 @@ func TestMetrics(t *testing.T) {
 
 		"forged_headers_total":         2,
 		"unreadable_chains_total":      1,
+		"unroutable_requests_total":    1,
 		"tokens_sealed_total":          1,
 		"tokens_rejected_total":        1,
 		"backend_key_rejections_total": 1,

@@ -60,7 +60,7 @@ func TestHTTPVersions(t *testing.T) {
 			e.Take()
 			request := NewRequest(t, "POST", url, strings.NewReader("{}"), headers...)
 			request.Host = "localhost"
-			response, err := client.Do(request)
+			response, err := client.Do(request) //nolint:bodyclose // Finish closes it.
 			if err != nil {
 				t.Fatal(version, err)
 			}

@@ -3,46 +3,79 @@
 package engine
 
 import (
+	"cmp"
+	"errors"
 	"net/url"
+	"regexp"
 	"strings"
 )
 
-// IsStreamingPath reports whether u plainly names one of the engine's routes
-// other than the Tenant API.
+// Why a request has no one route. Clients read these.
+var (
+	errHost         = errors.New("the Host header has a comma")
+	errNoPath       = errors.New("the path does not start with a slash")
+	errEmptySegment = errors.New("the path has a doubled slash")
+	errDotSegment   = errors.New("the path has a . or .. segment")
+	errEscape       = errors.New("the path has a backslash, a percent sign, or an escaped slash, letter, digit or one of -._~")
+)
+
+// CheckRouting returns an error if Caddy's matchers and the engine could take a
+// request for different routes. sent is the URL as the client sent it, and
+// current is what Caddy's rewrites have made of it.
 //
-// The engine finds the Tenant API under many spellings, among them /TENANT,
-// /content/%2e%2e/tenant and /content/a/..\..\tenant. So we list what is safe
-// and seal the rest, with no attempt to normalise as the engine does.
-func IsStreamingPath(u *url.URL) bool {
-	if u.RawPath != "" || u.Opaque != "" {
-		return false
+// Matchers decode the path, and then drop dot segments and doubled slashes. The
+// engine decodes nothing, keeps doubled slashes, and knows %2e for a dot. A prefix
+// is stripped in a third way, before decoding. We imitate none of them: a path
+// passes only if it gives them nothing to differ about.
+func CheckRouting(host string, sent, current *url.URL) error {
+	// The engine parses "http://" + host + path, with the host cut at its first
+	// comma. Given ",x", /content/tenant becomes /tenant on the host "content".
+	if strings.Contains(host, ",") {
+		return errHost
 	}
-	path, rooted := strings.CutPrefix(strings.TrimSuffix(u.Path, "/"), "/")
-	route, rest, nested := strings.Cut(path, "/")
-	switch route {
-	case "import", "export":
-		return rooted && !nested
-	case "content", "system", "actions":
-		// The engine routes by the URL "http://" + host + path, where host is the
-		// Host header up to its first comma. Given "Host: ,x", it takes the first
-		// segment for the host, and /content/tenant becomes /tenant.
-		return rooted && !strings.EqualFold(rest, "tenant") && hasPlainSegments(rest)
+	// Matchers and a stripped prefix both merge doubled slashes, so sent may have them.
+	return cmp.Or(checkPath(current), checkSegments(sent))
+}
+
+func checkPath(u *url.URL) error {
+	switch {
+	case u.Opaque != "" || u.Path != "" && u.Path[0] != '/':
+		return errNoPath
+	case strings.Contains(u.Path, "//"):
+		return errEmptySegment
 	default:
-		return false
+		return checkSegments(u)
 	}
 }
 
-// hasPlainSegments reports whether each segment of path looks like a slug.
-func hasPlainSegments(path string) bool {
-	previous := byte('/')
-	for _, c := range []byte(path) {
-		switch {
-		case 'a' <= c && c <= 'z', 'A' <= c && c <= 'Z', '0' <= c && c <= '9', c == '-', c == '_':
-		case (c == '/' || c == '.') && previous != '/':
-		default:
-			return false
+func checkSegments(u *url.URL) error {
+	// Even dot segments on which all agree could climb out of a prefix that a
+	// later rewrite adds.
+	for segment := range strings.SplitSeq(u.Path, "/") {
+		if segment == "." || segment == ".." {
+			return errDotSegment
 		}
-		previous = c
 	}
-	return previous != '/'
+	// A backslash is a slash on Windows, and a rewrite may decode a second time.
+	if strings.ContainsAny(u.Path, `\%`) || u.RawPath != "" && needlessEscape.MatchString(u.RawPath) {
+		return errEscape
+	}
+	return nil
+}
+
+// needlessEscape matches the escapes of - . / 0-9 A-Z _ a-z and ~.
+var needlessEscape = regexp.MustCompile(`(?i)%(2[d-f]|3[0-9]|[46][1-9a-f]|[57][0-9a]|5f|7e)`)
+
+// IsStreamingPath reports whether u is sure to name one of the engine's routes
+// that mint no tokens.
+func IsStreamingPath(u *url.URL) bool {
+	route, _, nested := strings.Cut(strings.Trim(u.Path, "/"), "/")
+	switch route {
+	case "import", "export":
+		return !nested && checkPath(u) == nil
+	case "content", "system", "actions":
+		return nested && checkPath(u) == nil
+	default:
+		return false
+	}
 }

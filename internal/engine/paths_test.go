@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"fmt"
 	"net/url"
 	"path"
 	"strings"
@@ -20,9 +21,20 @@ func FuzzStreamingPath(f *testing.F) {
 		}
 		sent, _, _ := strings.Cut(u.RequestURI(), "?")
 		normal := path.Clean(strings.NewReplacer(`\`, "/", "%2e", ".", "%2f", "/", "%5c", "/").Replace(strings.ToLower(sent)))
-		_, afterFirst, _ := strings.Cut(normal[1:], "/")
-		if normal != strings.ToLower(strings.TrimSuffix(sent, "/")) || normal == "/tenant" || afterFirst == "tenant" {
+		if normal != strings.ToLower(strings.TrimSuffix(sent, "/")) || normal == "/tenant" {
 			t.Fatalf("%q streams, but may be %q", target, normal)
 		}
 	})
+}
+
+func TestOnlyEscapesThatCouldChangeTheRouteAreRefused(t *testing.T) {
+	for c := range 256 {
+		want := strings.ContainsRune(`/\%`, rune(c)) || url.QueryEscape(string(rune(c))) == string(rune(c))
+		for _, format := range []string{"/a%%%02xb", "/a%%%02Xb"} {
+			u, _ := url.ParseRequestURI(fmt.Sprintf(format, c))
+			if err := CheckRouting("a", u, u); (err != nil) != want {
+				t.Errorf("%s gave %v", u, err)
+			}
+		}
+	}
 }

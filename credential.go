@@ -60,7 +60,8 @@ type grant struct {
 // authorize sets the Authorization header of out.
 func (c *credentials) authorize(out session.Request) grant {
 	sent := header.First(out.Header[headerAuthorization])
-	token, _ := secret.CutBearer(sent)
+	// The engine takes no other scheme. Anything else is meant for a gate in front.
+	token, bearer := secret.CutBearer(sent)
 	delete(out.Header, headerAuthorization)
 	defer c.cookie.Remove(out.Header)
 
@@ -75,7 +76,7 @@ func (c *credentials) authorize(out session.Request) grant {
 	case seal.LooksSealed(token):
 		return c.open(out.Header, credentialSealed, token)
 
-	case c.pass && sent != "" && token != loginPlaceholder:
+	case c.pass && bearer && token != loginPlaceholder:
 		out.Header[headerAuthorization] = []string{sent}
 		return grant{credential: credentialClient}
 

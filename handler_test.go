@@ -126,7 +126,8 @@ func TestCredentialTable(t *testing.T) {
 			{[]string{"bearer  " + sealed, "Bearer second"}, []string{"Bearer " + RawToken}},
 			{[]string{"Bearer own", "Bearer second"}, own("Bearer own")},
 			{[]string{"Bearer " + OtherKey}, own("Bearer " + OtherKey)},
-			{[]string{"Basic dTpw"}, own("Basic dTpw")},
+			{[]string{"Basic dTpw"}, []string{key}},
+			{[]string{OtherKey}, []string{key}},
 		} {
 			headers := []string{"User-Agent: real", "X-Forwarded-For: " + ForgedIP + ", " + PublicPeer}
 			for _, value := range c.sent {

@@ -1,6 +1,9 @@
 package contember
 
 import (
+	"encoding/json"
+	"errors"
+	"fmt"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2/caddyconfig"
@@ -46,81 +49,126 @@ func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	if d.NextArg() {
 		return d.Err("contember takes a matcher and no other argument; options go in its block")
 	}
-	seen := make(map[string]bool)
+	options := newOptionParser(h)
 	for d.NextBlock(0) {
-		option := d.Val()
-		if seen[option] && option != "trusted_proxies" {
-			return d.Errf("%s: is set twice", option)
-		}
-		seen[option] = true
-		if err := h.unmarshalOption(d, option); err != nil {
+		if err := options.parse(d); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (h *Handler) unmarshalOption(d *caddyfile.Dispenser, option string) error {
-	if option == "trusted_proxies_source" {
-		return h.unmarshalSource(d)
-	}
-	var trustPrivate string
-	single := map[string]*string{
-		"api_key":          &h.APIKey,
-		"client_tokens":    &h.ClientTokens,
-		"trust_private":    &trustPrivate,
-		"client_ip_header": &h.ClientIPHeader,
-		"forwarder":        &h.Forwarder,
-		"country_from":     &h.CountryFrom,
-		"country":          &h.Country,
-		"country_header":   &h.CountryHeader,
-		"sessions":         &h.Sessions,
-	}[option]
-	list := map[string]*[]string{
-		"trusted_proxies": &h.TrustedProxies,
-		"session_secret":  &h.SessionSecret,
-	}[option]
-	if single == nil && list == nil {
-		return d.Errf("unknown option %s", secret.Quote(option))
-	}
+// optionParser reads the options of one block into a Handler.
+type optionParser struct {
+	readers map[string]optionReader
+	seen    map[string]bool
+}
 
-	args := d.RemainingArgs()
-	if len(args) > 1 && strings.EqualFold(args[0], "Bearer") && (option == "api_key" || option == "session_secret") {
-		args = args[1:]
-	}
+// optionReader reads what follows an option's name.
+type optionReader func(d *caddyfile.Dispenser) error
+
+func newOptionParser(h *Handler) optionParser {
+	return optionParser{seen: make(map[string]bool), readers: map[string]optionReader{
+		"api_key":                text(&h.APIKey),
+		"client_tokens":          word(&h.ClientTokens, clientTokensWords...),
+		"trusted_proxies":        list(&h.TrustedProxies),
+		"trusted_proxies_source": ipSource(&h.TrustedProxiesSourceRaw),
+		"trust_private":          toggle(func(on bool) { h.TrustPrivate = &on }),
+		"client_ip_header":       text(&h.ClientIPHeader),
+		"forwarder":              text(&h.Forwarder),
+		"country_from":           text(&h.CountryFrom),
+		"country":                text(&h.Country),
+		"country_header":         text(&h.CountryHeader),
+		"sessions":               word(&h.Sessions, sessionsWords...),
+		"session_secret":         list(&h.SessionSecret),
+	}}
+}
+
+// parse reads the option whose name is the current token.
+func (p optionParser) parse(d *caddyfile.Dispenser) error {
+	option := d.Val()
 	switch {
-	case d.NextBlock(d.Nesting()):
-		return d.Errf("%s: takes no block", option)
-	case len(args) == 0 || single != nil && args[0] == "":
-		return d.Errf("%s: needs a value", option)
-	case list != nil:
-		*list = append(*list, args...)
-	case len(args) > 1:
-		return d.Errf("%s: takes one value, not %d", option, len(args))
-	default:
-		*single = args[0]
+	case p.readers[option] == nil:
+		return d.Errf("unknown option %s", secret.Quote(option))
+	case p.seen[option] && option != "trusted_proxies":
+		return d.Errf("%s: is set twice", option)
 	}
-
-	if trustPrivate != "" {
-		if err := setting.Word(option, trustPrivate, "on", "off"); err != nil {
-			return d.WrapErr(err)
-		}
-		h.TrustPrivate = new(trustPrivate == "on")
+	p.seen[option] = true
+	if err := p.readers[option](d); err != nil {
+		return d.Errf("%s: %v", option, err)
 	}
 	return nil
 }
 
-func (h *Handler) unmarshalSource(d *caddyfile.Dispenser) error {
-	if !d.NextArg() {
-		return d.Err("trusted_proxies_source: needs the name of an http.ip_sources module")
+func list(field *[]string) optionReader {
+	return func(d *caddyfile.Dispenser) error {
+		option, args := d.Val(), d.RemainingArgs()
+		if len(args) > 1 && strings.EqualFold(args[0], "Bearer") && (option == "api_key" || option == "session_secret") {
+			args = args[1:]
+		}
+		switch {
+		case d.NextBlock(d.Nesting()):
+			return errors.New("takes no block")
+		case len(args) == 0:
+			return errNoValue
+		}
+		*field = append(*field, args...)
+		return nil
 	}
-	name := d.Val()
-	source, err := caddyfile.UnmarshalModule(d, "http.ip_sources."+name)
-	if err != nil {
-		return d.Errf("trusted_proxies_source: %v", err)
+}
+
+var errNoValue = errors.New("needs a value")
+
+// single is for an option with one value, which it hands to set.
+func single(set func(value string) error) optionReader {
+	return func(d *caddyfile.Dispenser) error {
+		var args []string
+		switch err := list(&args)(d); {
+		case err != nil:
+			return err
+		case args[0] == "":
+			return errNoValue
+		case len(args) > 1:
+			return fmt.Errorf("takes one value, not %d", len(args))
+		}
+		return set(args[0])
 	}
-	h.TrustedProxiesSourceRaw = caddyconfig.JSONModuleObject(source, "source", name, nil)
-	return nil
+}
+
+func text(field *string) optionReader {
+	return single(func(value string) error {
+		*field = value
+		return nil
+	})
+}
+
+func word(field *string, words ...string) optionReader {
+	return single(func(value string) error {
+		*field = value
+		return setting.Word(value, words...)
+	})
+}
+
+func toggle(set func(on bool)) optionReader {
+	return single(func(value string) error {
+		set(value == "on")
+		return setting.Word(value, "on", "off")
+	})
+}
+
+func ipSource(field *json.RawMessage) optionReader {
+	return func(d *caddyfile.Dispenser) error {
+		if !d.NextArg() {
+			return errors.New("needs the name of an http.ip_sources module")
+		}
+		name := d.Val()
+		source, err := caddyfile.UnmarshalModule(d, "http.ip_sources."+name)
+		if err != nil {
+			return err
+		}
+		*field = caddyconfig.JSONModuleObject(source, "source", name, nil)
+		return nil
+	}
 }
 
 // Interface guard

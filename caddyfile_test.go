@@ -2,8 +2,10 @@ package contember
 
 import (
 	"encoding/json"
+	"strings"
 	"testing"
 
+	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
@@ -45,4 +47,18 @@ func TestEveryOptionHasItsJSONTwin(t *testing.T) {
 		"sessions": "cookie",
 		"session_secret": ["{env.NEW}", "{env.OLD}"]
 	}`)
+}
+
+// A Caddyfile never gets this far with such values.
+func TestJSONIsCheckedToo(t *testing.T) {
+	for config, want := range map[string]string{
+		`{"api_key": "key", "client_tokens": "keep"}`: `client_tokens: unknown value "keep"`,
+		`{"api_key": "key", "sessions": "jwt"}`:       `sessions: unknown value "jwt"`,
+	} {
+		ctx, cancel := caddy.NewContext(caddy.Context{Context: t.Context()})
+		_, err := ctx.LoadModuleByID("http.handlers.contember", json.RawMessage(config))
+		if cancel(); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s gave %v", config, err)
+		}
+	}
 }

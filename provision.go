@@ -25,9 +25,16 @@ const (
 	defaultForwarder = "caddy-contember"
 	minSecretLength  = 32
 
+	clientTokensPass = "pass"
+
 	sessionsSealed = "sealed"
 	sessionsCookie = "cookie"
 	sessionsPlain  = "plain"
+)
+
+var (
+	clientTokensWords = []string{"replace", clientTokensPass}
+	sessionsWords     = []string{sessionsSealed, sessionsCookie, sessionsPlain}
 )
 
 // Provision checks the configuration and builds the handler's parts from it.
@@ -104,11 +111,11 @@ func (h *Handler) provisionHeaders() (err error) {
 }
 
 func (h *Handler) provisionCredentials() error {
-	if err := errors.Join(
-		setting.Word("client_tokens", h.ClientTokens, "replace", "pass"),
-		setting.Word("sessions", h.Sessions, sessionsSealed, sessionsCookie, sessionsPlain),
-	); err != nil {
-		return err
+	if err := setting.Word(h.ClientTokens, clientTokensWords...); err != nil {
+		return fmt.Errorf("client_tokens: %w", err)
+	}
+	if err := setting.Word(h.Sessions, sessionsWords...); err != nil {
+		return fmt.Errorf("sessions: %w", err)
 	}
 	if h.APIKey == "" {
 		return h.refuseKeyOptions()
@@ -139,7 +146,7 @@ func (h *Handler) provisionCredentials() error {
 
 	cookie := &session.Cookie{Enabled: h.Sessions == sessionsCookie}
 	h.credentials = &credentials{
-		backendKey: bearerPrefix + key, pass: h.ClientTokens == "pass", keyring: keyring, cookie: cookie,
+		backendKey: bearerPrefix + key, pass: h.ClientTokens == clientTokensPass, keyring: keyring, cookie: cookie,
 	}
 	h.guard = &session.Guard{Cookie: cookie, Later: routes.After(h), Observer: h.observer}
 	if sealing {

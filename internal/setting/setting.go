@@ -57,11 +57,11 @@ func Secret(setting string) (string, error) {
 }
 
 // Word checks that an option is unset or one of words.
-func Word(option, value string, words ...string) error {
+func Word(value string, words ...string) error {
 	if value == "" || slices.Contains(words, value) {
 		return nil
 	}
-	return fmt.Errorf("%s: unknown value %s; use %s", option, secret.Quote(value), strings.Join(words, " or "))
+	return fmt.Errorf("unknown value %s; use %s", secret.Quote(value), strings.Join(words, " or "))
 }
 
 // reservedHeaders have a meaning to HTTP or to this handler that no option may

@@ -23,6 +23,7 @@ type passage struct {
 	context.Context
 	client client
 	grant
+	authorization []string
 }
 
 type passageKey struct{}
@@ -50,7 +51,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	this := &passage{Context: r.Context()}
 	earlier, repeated := r.Context().Value(passageKey{}).(*passage)
 	if repeated {
-		this.client, this.grant = earlier.client, earlier.grant
+		this.client, this.grant, this.authorization = earlier.client, earlier.grant, earlier.authorization
 	} else {
 		this.client = h.identifier.identify(r)
 		this.client.publish(r)
@@ -73,13 +74,19 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	out.Header = maps.Clone(r.Header)
 	h.headers.inject(out, &this.client)
 	if this.credential != credentialUntouched {
-		return next.ServeHTTP(w, out) // the earlier handler has done the rest
+		// The earlier handler has done the rest, but a handle_response route on the
+		// way to this second engine has dropped the credential.
+		if out.Header[headerAuthorization] == nil && this.authorization != nil {
+			out.Header[headerAuthorization] = this.authorization
+		}
+		return next.ServeHTTP(w, out)
 	}
 
 	// 4. Choose the credential.
 	request := session.Request{Request: out, PeerTrusted: this.client.peerTrusted()}
 	if h.credentials != nil {
 		this.grant = h.credentials.authorize(request)
+		this.authorization = out.Header[headerAuthorization]
 	}
 	if !repeated {
 		h.observer.request(r, this, forged)

@@ -1,10 +1,8 @@
 package integration
 
 import (
-	"io"
 	"net"
 	"net/http"
-	"net/http/httptest"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -67,11 +65,7 @@ func TestCDNExample(t *testing.T) {
 }
 
 func TestPathPrefixExample(t *testing.T) {
-	app := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		_, _ = io.WriteString(w, "app got ["+r.Header.Get(headerAuthorization)+"]")
-	}))
-	defer app.Close()
-	e := startExample(t, "examples/path-prefix/Caddyfile", "app:3000", app.Listener.Addr().String())
+	e := startExample(t, "examples/path-prefix/Caddyfile", "app:3000", StartApp(t))
 	e.AnswerWith(ReplyJSON(SignInReply))
 	x := e.Send(PublicPeer, "POST /contember/tenant")
 	x.WantHeader(headerAuthorization, "Bearer "+BackendKey)

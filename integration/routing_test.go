@@ -19,8 +19,8 @@ func wantUnroutable(x Exchange, cause string) {
 }
 
 func TestAmbiguousRequestsAreRefused(t *testing.T) {
-	for _, options := range []string{"", WithKey} {
-		e := StartEdge(t, options)
+	for _, site := range []string{Proxied(""), Proxied(WithKey), Shortcut(WithKey)} {
+		e := StartSite(t, site)
 		for cause, targets := range map[string][]string{
 			". or .. segment": {
 				"/./tenant", "/content/a/../../tenant", "/content/%2e%2e/tenant", "/content/.%2E/tenant", "/tenant/.",
@@ -72,7 +72,7 @@ func engineSegments(host, target string) (segments []string) {
 func TestMatchersAndEngineAgree(t *testing.T) {
 	SetLogLevel(t, "ERROR")
 	const record = "@any path_regexp seen (?s).*\nrequest_header @any X-Seen {re.seen.0}\n"
-	edge := Proxied(WithKey)
+	edge := Shortcut(WithKey)
 	for name, c := range map[string]struct{ site, prefix string }{
 		"no rewrite":       {edge, ""},
 		"handle_path":      {"handle_path /api/* {\n" + edge + "}", "/api"},

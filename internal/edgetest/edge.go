@@ -101,6 +101,9 @@ func Block(options string) string { return "contember {\n" + options + "\n}\n" }
 // Proxied is the handler before a plain reverse_proxy.
 func Proxied(options string) string { return Block(options) + "reverse_proxy UPSTREAM\n" }
 
+// Shortcut is the contember_proxy directive, to the upstream, with options.
+func Shortcut(options string) string { return "contember_proxy UPSTREAM {\n" + options + "\n}\n" }
+
 // ProxyProtocol lets a test choose the peer's address while it stays on loopback.
 const ProxyProtocol = "listener_wrappers {\nproxy_protocol {\nallow 127.0.0.1/32\n}\n}\n"
 

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -112,4 +113,14 @@ func HugeHeaders(size int) map[string][]string {
 		"connection": {chain, "Connection: " + fill("a,User-Agent,")},
 		"cookies":    {chain, "Cookie: " + fill("a=1;contember_session=1;")},
 	}
+}
+
+// StartApp runs an upstream that is not the engine, and returns its address. It
+// answers with the Authorization header that it got.
+func StartApp(t testing.TB) string {
+	app := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		_, _ = io.WriteString(w, "app got ["+r.Header.Get("Authorization")+"]")
+	}))
+	t.Cleanup(app.Close)
+	return app.Listener.Addr().String()
 }

@@ -71,10 +71,12 @@ func IsToken(s string) bool {
 
 var lookalike = regexp.MustCompile(`[[:alnum:]+/=]{20}|[\w-]{32}`)
 
-// Quote quotes a bad value for an error message, unless it may be a
-// secret that was pasted in the wrong place.
+// LooksSecret reports whether value may be a secret that was pasted in the wrong place.
+func LooksSecret(value string) bool { return lookalike.MatchString(value) }
+
+// Quote quotes a bad value for an error message, unless it looks secret.
 func Quote(value string) string {
-	if lookalike.MatchString(value) {
+	if LooksSecret(value) {
 		return "(a value that looks like a secret)"
 	}
 	return strconv.Quote(value)

@@ -66,7 +66,9 @@ func (id *identifier) identify(r *http.Request) client {
 	}
 
 	addr, hasAddr := chain.ParseAddress(r.RemoteAddr)
-	if hasAddr && trusted.Contains(addr) || !hasAddr && id.trustPrivate && overUnixSocket(r) || serverTrustsPeer(r) {
+	switch {
+	case isTemplateInclude(r):
+	case hasAddr && trusted.Contains(addr), !hasAddr && id.trustPrivate && overUnixSocket(r), serverTrustsPeer(r):
 		addr, c.origin = chain.Resolve(addr, r.Header[id.chainHeader], id.chainFormat, trusted)
 	}
 	if addr.IsValid() {
@@ -74,6 +76,12 @@ func (id *identifier) identify(r *http.Request) client {
 		c.ip = strings.Trim(strings.TrimSuffix(c.remoteAddr, ":0"), "[]")
 	}
 	return c
+}
+
+// isTemplateInclude reports whether r is a request of Caddy's own httpInclude. It
+// has the headers of a client, whoever that is, and a made-up peer on loopback.
+func isTemplateInclude(r *http.Request) bool {
+	return r.RemoteAddr == "127.0.0.1:10000" && r.Header["Caddy-Templates-Include"] != nil
 }
 
 func overUnixSocket(r *http.Request) bool {

@@ -171,7 +171,7 @@ func TestShortcutLeavesFilesAlone(t *testing.T) {
 
 // Caddy makes the requests of httpInclude look as if they came from loopback.
 func TestTemplatesCannotForgeTheAddress(t *testing.T) {
-	for _, edge := range []string{Shortcut(WithKey)} {
+	for _, edge := range []string{Shortcut(WithKey), Shortcut(WithKey + "trusted_proxies 127.0.0.1"), Proxied(WithKey)} {
 		e := StartSite(t, "handle /page {\ntemplates\nheader Content-Type text/html\nrespond `{{httpInclude \"/content/a/b\"}}`\n}\n"+edge)
 		e.Send(PublicPeer, "GET /page", "X-Forwarded-For: "+ForgedIP).WantHeader(headerClientIP, "127.0.0.1")
 	}

@@ -97,3 +97,15 @@ func TestWarningsAreRateLimited(t *testing.T) {
 	wantEach(1)
 	WantNoSecret(t, Logs.String())
 }
+
+func TestOnlyTheEngineRejectsCredentials(t *testing.T) {
+	for _, site := range []string{"respond 401\n" + Proxied(cookieMode), Shortcut(cookieMode + "handle_response {\nrespond 401\n}")} {
+		e := StartEdge(t, cookieMode)
+		cookie := "Cookie: contember_session=" + e.SignIn()
+		e.Load(Config("", site))
+		e.From(PublicPeer, wantSession, cookie).WantNoCookie()
+		if x := e.From(PublicPeer); x.Status != 401 || strings.Contains(Logs.String(), "rejected the backend key") {
+			t.Errorf("%s\nanswered %d, or was taken for the engine", site, x.Status)
+		}
+	}
+}

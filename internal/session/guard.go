@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-contember/caddy-contember/internal/engine"
@@ -18,6 +19,10 @@ import (
 type Request struct {
 	*http.Request
 	PeerTrusted bool // the peer's word counts on whether the client uses HTTPS
+}
+
+func (r Request) replacer() *caddy.Replacer {
+	return r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
 }
 
 // Observer is told what a Guard sees and does.

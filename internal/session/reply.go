@@ -89,8 +89,7 @@ func (rw *replyWriter) WriteHeader(status int) {
 		return
 	}
 	headers := rw.w.Header()
-	// X-Contember-Force-Ok makes the engine answer 200 and state the truth aside.
-	if status == http.StatusUnauthorized || header.First(headers["X-Contember-Original-Status"]) == "401" {
+	if rw.engineRefused(status) {
 		if rw.byCookie {
 			rw.guard.Cookie.Clear(rw.w, rw.request)
 		} else {
@@ -111,6 +110,17 @@ func (rw *replyWriter) WriteHeader(status int) {
 		rw.state = replyPassing
 		rw.w.WriteHeader(status)
 	}
+}
+
+// engineRefused reports whether the reply is the engine's 401, and not that of a
+// guard in Caddy.
+func (rw *replyWriter) engineRefused(status int) bool {
+	if status != http.StatusUnauthorized {
+		// X-Contember-Force-Ok makes the engine answer 200 and state the truth aside.
+		return header.First(rw.w.Header()["X-Contember-Original-Status"]) == "401"
+	}
+	upstream, _ := rw.request.replacer().Get("http.reverse_proxy.status_code")
+	return upstream == http.StatusUnauthorized
 }
 
 // stillStreams looks at the path again: a later handler may have rewritten it.

@@ -54,6 +54,7 @@ type credentials struct {
 type grant struct {
 	credential credential
 	flagged    bool // the engine is known to believe our headers
+	replaced   bool // the client sent a token of its own, and it was dropped
 	rejected   bool // a sealed token did not open, so the request must go no further
 }
 
@@ -85,7 +86,7 @@ func (c *credentials) authorize(out session.Request) grant {
 		for _, name := range privilegedHeaders {
 			delete(out.Header, name)
 		}
-		return grant{credential: credentialBackendKey, flagged: true}
+		return grant{credential: credentialBackendKey, flagged: true, replaced: token != "" && token != loginPlaceholder}
 	}
 }
 

@@ -23,6 +23,7 @@ type counters struct {
 	unroutable       prometheus.Counter
 	tokensSealed     prometheus.Counter
 	tokensRejected   prometheus.Counter
+	tokensReplaced   prometheus.Counter
 	keyRejections    prometheus.Counter
 	repliesBlocked   prometheus.Counter
 }
@@ -47,6 +48,7 @@ func newCounters() *counters {
 	c.unroutable = counter("unroutable_requests_total", "Requests refused because Caddy and the engine could route them differently.")
 	c.tokensSealed = counter("tokens_sealed_total", "Tokens sealed in replies.")
 	c.tokensRejected = counter("tokens_rejected_total", "Sealed tokens and cookies that did not open.")
+	c.tokensReplaced = counter("client_tokens_replaced_total", "Clients' own tokens that were replaced with the backend key.")
 	c.keyRejections = counter("backend_key_rejections_total", "Requests with the backend key that the engine answered with 401.")
 	c.repliesBlocked = counter("replies_blocked_total", "Replies replaced by a 502 because they could not be searched for tokens.")
 	return c

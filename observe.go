@@ -17,12 +17,12 @@ type observer struct {
 
 	// Requests can cause one warning of a kind per minute. The counters have the
 	// true numbers.
-	unreadableChain, keyRejected, replyBlocked, trustingAll *rate.Sometimes
+	unreadableChain, keyRejected, replyBlocked, trustingAll, tokenReplaced, untrustedProxy *rate.Sometimes
 }
 
 func newObserver(logger *zap.Logger) *observer {
 	limit := func() *rate.Sometimes { return &rate.Sometimes{Interval: time.Minute} }
-	return &observer{logger, limit(), limit(), limit(), limit()}
+	return &observer{logger, limit(), limit(), limit(), limit(), limit(), limit()}
 }
 
 var originReasons = [chain.NumOrigins]string{
@@ -46,6 +46,13 @@ func (o *observer) request(r *http.Request, p *passage, forged int) {
 				zap.String("peer", r.RemoteAddr), zap.String("header", p.client.header))
 		})
 	}
+	if p.replaced {
+		metrics.tokensReplaced.Inc()
+		o.tokenReplaced.Do(func() {
+			o.logger.Warn("a client's own token was replaced with the backend key; if it is a deploy token, an API key "+
+				"or a session that should work, set client_tokens pass", zap.String("client_ip", p.client.ip))
+		})
+	}
 	if entry := o.logger.Check(zap.DebugLevel, "resolved client"); entry != nil {
 		entry.Write(
 			zap.String("client_ip", p.client.ip),
@@ -57,6 +64,13 @@ func (o *observer) request(r *http.Request, p *passage, forged int) {
 			zap.Int("forged_headers", forged),
 		)
 	}
+}
+
+func (o *observer) proxyNotTrusted(peer, header string) {
+	o.untrustedProxy.Do(func() {
+		o.logger.Warn("a private peer that is not trusted names a client, so the peer is recorded instead; if it is your "+
+			"load balancer, and not a NAT gateway, add it to trusted_proxies", zap.String("peer", peer), zap.String("header", header))
+	})
 }
 
 func (*observer) unroutable() { metrics.unroutable.Inc() }

@@ -70,6 +70,8 @@ func (id *identifier) identify(r *http.Request) client {
 	case isTemplateInclude(r):
 	case hasAddr && trusted.Contains(addr), !hasAddr && id.trustPrivate && overUnixSocket(r), serverTrustsPeer(r):
 		addr, c.origin = chain.Resolve(addr, r.Header[id.chainHeader], id.chainFormat, trusted)
+	case r.Header[id.chainHeader] != nil && (chain.LooksInternal(addr) || overUnixSocket(r)):
+		id.observer.proxyNotTrusted(r.RemoteAddr, id.chainHeader)
 	}
 	if addr.IsValid() {
 		c.remoteAddr = netip.AddrPortFrom(addr, 0).String()

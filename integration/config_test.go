@@ -96,12 +96,7 @@ func TestConfigurationWarnings(t *testing.T) {
 		WithKey + "trusted_proxies 0.0.0.0/1":      "",
 	} {
 		StartEdge(t, options).From(PublicPeer)
-		var got string
-		for line := range strings.Lines(Logs.String()) {
-			if strings.Contains(line, `"warn"`) && strings.Contains(line, "http.handlers.contember") {
-				got += line
-			}
-		}
+		got := strings.Join(warnings(), "")
 		if !strings.Contains(got, want) || want == "" && got != "" {
 			t.Errorf("%s\nlogged %q, want %q", options, got, want)
 		}

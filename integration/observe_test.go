@@ -2,6 +2,7 @@ package integration
 
 import (
 	"maps"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -38,7 +39,7 @@ func TestMetrics(t *testing.T) {
 	e.From(PublicPeer)
 
 	got := scrape(e)
-	if len(got) != 6*4+7 {
+	if len(got) != 6*4+8 {
 		t.Errorf("%d series", len(got))
 	}
 	for name := range got {
@@ -107,5 +108,57 @@ func TestOnlyTheEngineRejectsCredentials(t *testing.T) {
 		if x := e.From(PublicPeer); x.Status != 401 || strings.Contains(Logs.String(), "rejected the backend key") {
 			t.Errorf("%s\nanswered %d, or was taken for the engine", site, x.Status)
 		}
+	}
+}
+
+// warnings returns the handler's warnings so far.
+func warnings() (lines []string) {
+	for line := range strings.Lines(Logs.String()) {
+		if strings.Contains(line, `"level":"warn"`) && strings.Contains(line, `"logger":"http.handlers.contember"`) {
+			lines = append(lines, line)
+		}
+	}
+	return lines
+}
+
+// wantWarning checks for exactly one warning with all of texts in it, or with no
+// texts for none.
+func wantWarning(t *testing.T, texts ...string) {
+	t.Helper()
+	got := warnings()
+	if len(got) != min(len(texts), 1) || slices.ContainsFunc(texts, func(text string) bool { return !strings.Contains(got[0], text) }) {
+		t.Errorf("warned %q, want %q", got, texts)
+	}
+	WantNoSecret(t, strings.Join(got, ""))
+}
+
+func TestReplacedTokensAreNamedAndCounted(t *testing.T) {
+	e := StartSite(t, "handle /metrics {\nmetrics\n}\n"+Proxied(WithKey))
+	before := scrape(e)["client_tokens_replaced_total"]
+	for _, sent := range []string{"", "Bearer", "Bearer __LOGIN_TOKEN__", "Basic dTpw", "Bearer " + e.SignIn()} {
+		e.From(PublicPeer, "Authorization: "+sent)
+	}
+	wantWarning(t)
+	for range 3 {
+		e.From(PublicPeer, "Authorization: Bearer "+OtherKey)
+	}
+	wantWarning(t, "own token was replaced", "client_tokens pass")
+	if got := scrape(e)["client_tokens_replaced_total"] - before; got != 3 {
+		t.Errorf("counted %v", got)
+	}
+}
+
+func TestForgottenLoadBalancerIsNamed(t *testing.T) {
+	for _, balancer := range []string{PrivatePeer, "100.64.0.3", "fd00::1"} {
+		e := StartSite(t, Shortcut("trusted_proxies 10.0.0.2"))
+		const chain = "X-Forwarded-For: " + ForgedIP
+		e.From(balancer)
+		e.From(PublicPeer, chain)
+		e.From("10.0.0.2", chain)
+		wantWarning(t)
+		for range 3 {
+			e.From(balancer, chain).WantHeader(headerClientIP, balancer)
+		}
+		wantWarning(t, balancer, "add it to trusted_proxies")
 	}
 }

@@ -72,3 +72,10 @@ func (c *TrieCache) Get(ranges []netip.Prefix) (trie *bart.Lite, built bool) {
 	c.last.Store(&cachedTrie{ranges: ranges, trie: trie})
 	return trie, built
 }
+
+// internal adds the range that Tailscale and some platforms use within their networks.
+var internal = NewTrie(append([]netip.Prefix{netip.MustParsePrefix("100.64.0.0/10")}, PrivateRanges...))
+
+// LooksInternal reports whether addr cannot be a client on the internet. It is a
+// hint for warnings, and no ground for trust.
+func LooksInternal(addr netip.Addr) bool { return internal.Contains(addr) }

@@ -57,6 +57,9 @@ func TestRewrites(t *testing.T) {
 			"handle /content/* {\n" + handler + "}\nhandle /content/a/* {\nrespond 204\n}\nhandle {\n" + toTenant + "}\nreverse_proxy UPSTREAM", "", "/content/b/c",
 		},
 		"in a named route": {"route {\n" + handler + "invoke tenant\n}\n}\n&(tenant) {\n" + toTenant, "/content/a/b", ""},
+		"after a named route's second use": {
+			"handle /system/* {\ninvoke edge\nreverse_proxy UPSTREAM\n}\nhandle {\ninvoke edge\n" + toTenant + "}\n}\n&(edge) {\n" + handler, "/content/a/b", "",
+		},
 		"in a response route": {
 			handler + "reverse_proxy UPSTREAM {\nhandle_response {\n" + toTenant + "}\n}", "/content/a/b", "",
 		},

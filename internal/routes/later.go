@@ -21,7 +21,9 @@ import (
 type Later struct {
 	start caddyhttp.MiddlewareHandler
 	once  sync.Once
-	list  []laterProxy // in route order, up to the last one that rewrites
+	// One list for each place of start, which has several in a named route. Each is
+	// in route order, up to the last proxy that rewrites.
+	lists [][]laterProxy
 }
 
 type laterProxy struct {
@@ -38,10 +40,19 @@ func (l *Later) AllRewrites(r *http.Request, ok func(*url.URL) bool) bool {
 	// The routes are complete only once the server runs.
 	l.once.Do(func() {
 		if server, _ := r.Context().Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); server != nil {
-			l.list = proxiesAfter(l.start, server)
+			l.lists = proxiesAfter(l.start, server)
 		}
 	})
-	for _, later := range l.list {
+	for _, list := range l.lists {
+		if !allRewrites(list, r, ok) {
+			return false
+		}
+	}
+	return true
+}
+
+func allRewrites(list []laterProxy, r *http.Request, ok func(*url.URL) bool) bool {
+	for _, later := range list {
 		if slices.ContainsFunc(later.when, func(sets caddyhttp.MatcherSets) bool {
 			match, err := sets.AnyMatchWithError(r)
 			return err == nil && !match
@@ -61,23 +72,31 @@ func (l *Later) AllRewrites(r *http.Request, ok func(*url.URL) bool) bool {
 	return true
 }
 
-func proxiesAfter(start caddyhttp.MiddlewareHandler, server *caddyhttp.Server) []laterProxy {
-	search := proxySearch{start: start, named: server.NamedRoutes}
-	search.routes(server.Routes, nil)
-	if !search.started && server.Errors != nil {
-		search.routes(server.Errors.Routes, nil)
+func proxiesAfter(start caddyhttp.MiddlewareHandler, server *caddyhttp.Server) (lists [][]laterProxy) {
+	for place := 0; ; place++ {
+		search := proxySearch{start: start, skip: place, named: server.NamedRoutes}
+		search.routes(server.Routes, nil)
+		if !search.started && server.Errors != nil {
+			search.routes(server.Errors.Routes, nil)
+		}
+		if !search.started {
+			return lists
+		}
+		list := search.found
+		for len(list) > 0 && list[len(list)-1].proxy.Rewrite == nil {
+			list = list[:len(list)-1]
+		}
+		if len(list) > 0 {
+			lists = append(lists, list)
+		}
 	}
-	list := search.found
-	for len(list) > 0 && list[len(list)-1].proxy.Rewrite == nil {
-		list = list[:len(list)-1]
-	}
-	return list
 }
 
 // proxySearch walks routes in the order of a request, and collects the proxies
 // that it meets after start.
 type proxySearch struct {
 	start    caddyhttp.MiddlewareHandler
+	skip     int // how many places of start to pass over
 	named    map[string]*caddyhttp.Route
 	invoking []string // named routes may invoke each other in a circle
 	started  bool
@@ -105,7 +124,10 @@ func (s *proxySearch) routes(routes caddyhttp.RouteList, when []caddyhttp.Matche
 }
 
 func (s *proxySearch) handler(handler caddyhttp.MiddlewareHandler, when []caddyhttp.MatcherSets) {
-	s.started = s.started || handler == s.start
+	if handler == s.start && !s.started {
+		s.started = s.skip == 0
+		s.skip--
+	}
 	switch handler := handler.(type) {
 	case *caddyhttp.Subroute:
 		s.routes(handler.Routes, when)

@@ -45,7 +45,18 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	if err := errors.Join(h.provisionTrust(ctx), h.provisionHeaders(), h.provisionCredentials()); err != nil {
 		return err
 	}
+	for _, warning := range routes.Inspect(ctx, describe) {
+		h.observer.logger.Warn(warning)
+	}
 	return registerMetrics(ctx.GetMetricsRegistry())
+}
+
+func describe(handler caddyhttp.MiddlewareHandler) *routes.Edge {
+	h, ok := handler.(*Handler)
+	if !ok {
+		return nil
+	}
+	return &routes.Edge{Keyed: h.APIKey != "", Seals: h.APIKey != "" && h.Sessions != sessionsPlain}
 }
 
 func (h *Handler) provisionTrust(ctx caddy.Context) error {

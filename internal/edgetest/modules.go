@@ -63,9 +63,10 @@ func (logOpener) CaddyModule() caddy.ModuleInfo {
 	return caddy.ModuleInfo{ID: "caddy.logging.writers.test", New: func() caddy.Module { return new(logOpener) }}
 }
 
-func (logOpener) String() string                      { return "test" }
-func (logOpener) WriterKey() string                   { return "test" }
-func (logOpener) OpenWriter() (io.WriteCloser, error) { return Logs, nil }
+func (logOpener) UnmarshalCaddyfile(*caddyfile.Dispenser) error { return nil }
+func (logOpener) String() string                                { return "test" }
+func (logOpener) WriterKey() string                             { return "test" }
+func (logOpener) OpenWriter() (io.WriteCloser, error)           { return Logs, nil }
 
 // changingSource is the IP source "changing", which serves SourceRanges.
 type changingSource struct{}

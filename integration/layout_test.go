@@ -1,0 +1,155 @@
+package integration
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig"
+
+	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
+)
+
+// layout spells out a site. No request is sent, so its upstreams are only names.
+func layout(site string) string {
+	return strings.NewReplacer("EDGE", "contember {\n"+WithKey+"}", "KEY", "{\n"+WithKey+"}", "; ", "\n", "[ ", "{\n", " ]", "\n}").Replace(site)
+}
+
+// eachServerShape loads a site as a server's only one, which Caddy does not wrap
+// in a route, and as one of several.
+func eachServerShape(t *testing.T, site string, check func(t *testing.T)) {
+	t.Run(site, func(t *testing.T) {
+		e := StartSite(t, layout(site))
+		check(t)
+		Logs.Reset()
+		other := "http://%s.example.com:PORT {\nbind 127.0.0.1\n%s\n}\n"
+		e.Load(fmt.Sprintf(other, "a", "reverse_proxy e:1") + fmt.Sprintf(other, "api", layout(site)) + fmt.Sprintf(other, "z", Shortcut(WithKey)))
+		check(t)
+	})
+}
+
+func TestFaultyLayoutsWarnOnce(t *testing.T) {
+	const skipped, leaked, guard = "without passing contember", "key goes to app:1", "a guard follows contember"
+	for _, c := range []struct{ site, fault, remedy string }{
+		{"EDGE; handle [ reverse_proxy e:1 ]", "no reverse_proxy follows", "contember_proxy e:1 {"},
+		{"EDGE; handle /api/* [ reverse_proxy e:1 ]", "no reverse_proxy follows", "contember_proxy e:1 {"},
+		{"EDGE; route [ reverse_proxy /api/* https://e ]; file_server", "no reverse_proxy follows", "contember_proxy /api/* https://e:443 {"},
+		{"EDGE; respond ok", "no reverse_proxy follows", "contember_proxy <engine>"},
+		{"EDGE; handle /content/* [ reverse_proxy e:1 ]; reverse_proxy e:1", skipped, "contember_proxy e:1 {"},
+		{"EDGE; handle /tenant [ reverse_proxy e:1 ]; reverse_proxy app:1", skipped, "contember_proxy e:1 {"},
+		{"EDGE; handle_path /api/* [ reverse_proxy engine:4000 ]; reverse_proxy app:1", skipped, "contember_proxy engine:4000 {"},
+		{"route [ reverse_proxy e:1; EDGE ]", "no reverse_proxy follows", "contember_proxy e:1 {"},
+
+		{"EDGE; reverse_proxy /tenant e:1; reverse_proxy app:1", leaked, "contember_proxy /tenant e:1 {"},
+		{"EDGE; reverse_proxy /app/* app:1; reverse_proxy e:1 f:1", leaked, "contember_proxy e:1 f:1 {"},
+		{"EDGE; @api path /content/* /system/*; reverse_proxy @api e:4000; reverse_proxy app:1", leaked, "contember_proxy @<its matcher> e:4000 {"},
+		{"route [ EDGE; forward_auth app:1 [ uri / ]; reverse_proxy e:1 ]", leaked, "contember_proxy e:1 {"},
+		{"handle [ EDGE; reverse_proxy /tenant e:1 ]; reverse_proxy app:1", leaked, "contember_proxy /tenant e:1 {"},
+		{"EDGE; reverse_proxy e:4000 [ handle_response [ reverse_proxy app:1 ] ]", leaked, "contember_proxy e:4000 {"},
+
+		{"contember /tenant KEY; reverse_proxy e:1", skipped, "contember_proxy e:1 {"},
+		{"contember /tenant; reverse_proxy e:1", skipped, "contember_proxy e:1 {"},
+		{"contember /tenant KEY; reverse_proxy /tenant* e:1", skipped, "contember_proxy /tenant* e:1 {"},
+		{"@post method POST; contember @post KEY; reverse_proxy e:1", skipped, "contember_proxy e:1 {"},
+		{"handle_path /api/* [ contember /tenant KEY; reverse_proxy e:1 ]", skipped, "contember_proxy e:1 {"},
+		{"contember_proxy /tenant e:1 KEY; reverse_proxy e:1", skipped, "contember_proxy e:1 {"},
+
+		{"EDGE; @a not header Authorization *; respond @a 403; reverse_proxy e:1", "sees Authorization", "contember_proxy e:1 {"},
+		{"EDGE; @a header_regexp user-agent bot; respond @a 403; reverse_proxy e:1", "sees user-agent", "contember_proxy e:1 {"},
+		{"contember; @a not remote_ip 203.0.113.0/24; respond @a 403; reverse_proxy e:1", "sees remote_ip", "contember_proxy e:1 {"},
+		{"EDGE; @a `header({'User-Agent': 'bot'})`; respond @a 403; reverse_proxy e:1", "sees User-Agent", "contember_proxy e:1 {"},
+		{"EDGE; respond /private/* 401; reverse_proxy e:1", guard, "contember_proxy e:1 {"},
+		{"route [ EDGE; basic_auth [ u $2a$04$x ]; reverse_proxy e:1 ]", guard, "contember_proxy e:1 {"},
+
+		{"EDGE; reverse_proxy /tenant e:1; file_server", "a file_server follows", "contember_proxy /tenant e:1 {"},
+
+		{"contember_proxy e:1 KEY; reverse_proxy /app/* app:1", "no request gets to app:1", "handle block"},
+		{"contember_proxy /api/* e:1 KEY; reverse_proxy /api/auth/* app:1", "no request gets to app:1", "handle block"},
+		{"contember_proxy e:1 KEY; respond /tenant 403", "refuses /tenant but not /tenant/", "Match both"},
+		{"handle /api/export [ abort ]; handle_path /api/* [ contember_proxy e:1 KEY ]", "but not /api/export/", "Match both"},
+	} {
+		eachServerShape(t, c.site, func(t *testing.T) { wantWarning(t, c.fault, c.remedy) })
+	}
+}
+
+func TestCorrectLayoutsLogNothing(t *testing.T) {
+	for _, site := range []string{
+		"EDGE; reverse_proxy e:1",
+		"EDGE; reverse_proxy /tenant e:1; reverse_proxy /content/* e:1 f:1",
+		"EDGE; reverse_proxy [ dynamic a e 1 ]",
+		"contember; reverse_proxy /tenant e:1; reverse_proxy app:1; file_server",
+		"contember /tenant KEY; reverse_proxy /tenant e:1; reverse_proxy /application/* app:1; reverse_proxy app:1",
+		"contember /api/* KEY; reverse_proxy /api/tenant e:1; respond /api/other 404",
+		"contember /tenant KEY; EDGE; reverse_proxy e:1",
+		"@api path /tenant /content/*; contember @api KEY; reverse_proxy /tenant e:1; reverse_proxy /content/* e:1; file_server",
+		"@api host api.example.com; contember @api KEY; respond /robots.txt 200; reverse_proxy @api e:1; reverse_proxy app:1",
+		"handle_path /api/* [ EDGE; reverse_proxy e:1 ]; handle [ reverse_proxy app:1 ]",
+		"handle /app/* [ reverse_proxy app:1 ]; handle /static/* [ file_server ]; EDGE; reverse_proxy e:1",
+		"handle /health [ reverse_proxy e:1 ]; EDGE; reverse_proxy e:1",
+		"route [ EDGE; @a method GET; handle @a [ reverse_proxy e:1 ]; handle [ reverse_proxy e:1 ] ]; file_server",
+		"route [ contember; EDGE; reverse_proxy e:1 ]",
+		"forward_auth app:1 [ uri / ]; basic_auth [ u $2a$04$x ]; EDGE; reverse_proxy e:1",
+		"EDGE; reverse_proxy /app/* app:1 [ header_up -Authorization ]; reverse_proxy e:1",
+		"EDGE; @a header User-Agent bot; error @a 403; reverse_proxy e:1",
+		"EDGE; @a client_ip 192.0.2.0/24; respond @a 403; @b header X-Authorization x; respond @b 403; reverse_proxy e:1",
+		"EDGE; @a `{header.User-Agent} == 'bot'`; respond @a 403; reverse_proxy e:1",
+		"EDGE; reverse_proxy e:1; handle_errors [ file_server ]",
+		"contember_proxy /tenant e:1 KEY; contember_proxy /content/* f:1 KEY; reverse_proxy app:1; file_server",
+		"contember_proxy e:1 KEY; @a not header Authorization *; respond @a 401; respond /tenant* 403; respond /favicon.ico 404",
+		"contember_proxy /api/* e:1 KEY; reverse_proxy /a* app:1",
+		"contember_proxy /tenant e:1 [ api_key " + BackendKey + "; @a status 500; handle_response @a [ reverse_proxy app:1 ]; handle_response [ respond 401 ] ]",
+		"@a not path /tenant /content/*; respond @a 404; contember_proxy e:1 KEY",
+	} {
+		eachServerShape(t, site, func(t *testing.T) { wantWarning(t) })
+	}
+}
+
+func TestLayoutInNamedRoutes(t *testing.T) {
+	StartSite(t, layout("invoke edge; reverse_proxy e:1 ]; &(edge) [ EDGE"))
+	wantWarning(t)
+	StartSite(t, layout("invoke edge; reverse_proxy /tenant e:1; reverse_proxy app:1 ]; &(edge) [ EDGE"))
+	wantWarning(t, "key goes to app:1")
+}
+
+func TestEachLoadAndValidateWarn(t *testing.T) {
+	e := NewEdge(t)
+	caddyfile := layout("http://api.example.com:PORT, http://api.example.com:1 [ bind 127.0.0.1; contember /tenant KEY; reverse_proxy e:1 ]")
+	caddyfile = strings.Replace(caddyfile, ":1 {", ":"+strings.TrimPrefix(FreeAddr(t), "127.0.0.1:")+" {", 1)
+	for range 2 {
+		Logs.Reset()
+		e.Load(caddyfile)
+		wantWarning(t, "api.example.com: some requests")
+	}
+
+	Logs.Reset()
+	adapted, _, err := caddyconfig.GetAdapter("caddyfile").Adapt([]byte("{\nlog {\noutput test\n}\n}\n"+strings.Replace(caddyfile, "PORT", "2", 1)), nil)
+	var config caddy.Config
+	if err = errors.Join(err, json.Unmarshal(adapted, &config)); err != nil {
+		t.Fatal(err)
+	}
+	if err := caddy.Validate(&config); err != nil {
+		t.Fatal(err)
+	}
+	wantWarning(t, "api.example.com: some requests")
+}
+
+func TestTangledSiteStillLoads(t *testing.T) {
+	var site string
+	for i := range 40 {
+		site += fmt.Sprintf("@m%d header X-%[1]d 1\nuri @m%[1]d strip_prefix /p\n", i)
+	}
+	StartSite(t, site+Shortcut(WithKey)).From(PublicPeer).WantHeader(headerAuthorization, backendKey)
+	wantWarning(t)
+}
+
+func TestLogCredentialsIsNamed(t *testing.T) {
+	SetLogLevel(t, "INFO")
+	e := NewEdge(t)
+	e.Load(Config("log_credentials", Shortcut("")))
+	wantWarning(t)
+	e.Load(Config("log_credentials", layout("contember_proxy /tenant e:1 KEY; contember_proxy e:1 KEY")))
+	wantWarning(t, "log_credentials is on", "remove")
+}

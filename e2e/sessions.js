@@ -57,12 +57,12 @@ export default ({ engine, admin, modern, key, edge }) => {
 		assert.equal(Object.values(reply.data.signIn.result).filter(token => sealed.test(token)).length, 60)
 	})
 
-	it('takes a deploy token only with client_tokens pass', async () => {
+	it('takes a deploy token, unless client_tokens is replace', async () => {
 		const { slug, deployToken } = await admin.createProject()
 		const [query, variables] = noteMigration()
 		const deploy = url => graphql(`${url}/system/${slug}`, query, { variables, token: deployToken })
-		assert.equal((await deploy(edge)).status, 404)
-		const reply = await deploy(await startEdge(engine, key, 'client_tokens pass'))
+		assert.equal((await deploy(await startEdge(engine, key, 'client_tokens replace'))).status, 404)
+		const reply = await deploy(edge)
 		assert.ok(reply.data?.migrate.ok, reply.body)
 	})
 }

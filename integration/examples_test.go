@@ -21,6 +21,7 @@ func startExample(t *testing.T, path string, replace ...string) *Edge {
 	text = strings.NewReplacer(append(replace, "engine:4000", "UPSTREAM")...).Replace(text)
 	e := NewEdge(t)
 	e.Load("{\ndefault_bind 127.0.0.1\nservers {\n" + ProxyProtocol + "}\n}\n" + text)
+	wantWarning(t)
 	return e
 }
 

@@ -260,3 +260,9 @@ func TestShortcutWithHandleResponse(t *testing.T) {
 	x.WantHeader(headerAuthorization, backendKey)
 	e.Send(PublicPeer, "GET /tenant", "Authorization: Bearer "+x.SealedToken()).WantHeader(headerAuthorization, "Bearer "+RawToken)
 }
+
+func TestDocsShowTheExpandedForm(t *testing.T) {
+	blocks := strings.Split(ReadFile(t, "../docs/configuration.md"), "```caddyfile\n")
+	expanded, _, _ := strings.Cut(blocks[2], "```")
+	wantSameConfig(t, "contember_proxy engine:4000 {\napi_key {env.CONTEMBER_API_KEY}\n}", expanded)
+}

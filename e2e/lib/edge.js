@@ -32,9 +32,7 @@ export async function startSite(directives, env) {
 }
 
 export const startEdge = (engine, key, options = '') =>
-	startSite(`contember {
+	startSite(`contember_proxy ${engine.url} {
 		api_key {env.KEY}
-		trust_private off
 		${options}
-	}
-	reverse_proxy ${engine.url}`, { KEY: key })
+	}`, { KEY: key })

@@ -118,7 +118,7 @@ func (c *checker) checkEdge(ctx context.Context) bool {
 		c.pass("key", "the engine accepts the backend key")
 		c.checkRoles(*data.Me)
 	case strings.Contains(refusal.message, "Authentication required"):
-		c.fail("key", "the edge adds no backend key", "Set api_key, and put contember in the same block as the engine's reverse_proxy.")
+		c.fail("key", "the edge adds no backend key", "Reach the engine through contember_proxy, with an api_key.")
 	default:
 		c.fail("key", "the engine refuses the backend key: "+err.Error(), "Set api_key to an enabled key of this engine.")
 	}

@@ -14,7 +14,7 @@ type auditEntry struct {
 
 // judge runs the checks that read the audit entry.
 func (c *checker) judge(entry auditEntry) {
-	const useHandler = "Put contember in the same block as the engine's reverse_proxy, and let nothing after it set client headers."
+	const useHandler = "Reach the engine through contember_proxy, and let no header_up set client headers."
 	client, forwarder := entry.IPAddress, entry.Metadata.ForwarderIP
 	c.report.ClientIP, c.report.ForwarderIP = c.printable(client), c.printable(forwarder)
 

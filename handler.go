@@ -18,9 +18,12 @@ import (
 // The second sees a request that the first has rewritten, and could find neither
 // the client nor the client's credential in it.
 //
-// It is the context of the forwarded request, which saves an allocation.
+// It is the context of the forwarded request, and holds that request, so that one
+// allocation serves all three.
 type passage struct {
 	context.Context
+	out http.Request
+
 	client client
 	grant
 	authorization []string
@@ -70,7 +73,8 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	}
 
 	// 3. Inject what we know.
-	out := r.WithContext(this)
+	this.out = *r.WithContext(this)
+	out := &this.out
 	out.Header = maps.Clone(r.Header)
 	h.headers.inject(out, &this.client)
 	if this.credential != credentialUntouched {

@@ -3,10 +3,10 @@
 package engine
 
 import (
-	"cmp"
 	"errors"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -33,8 +33,11 @@ func CheckRouting(host string, sent, current *url.URL) error {
 	if strings.Contains(host, ",") {
 		return errHost
 	}
+	if err := checkPath(current); err != nil || sent.Path == current.Path && sent.RawPath == current.RawPath {
+		return err
+	}
 	// Matchers and a stripped prefix both merge doubled slashes, so sent may have them.
-	return cmp.Or(checkPath(current), checkSegments(sent))
+	return checkSegments(sent)
 }
 
 func checkPath(u *url.URL) error {
@@ -51,13 +54,11 @@ func checkPath(u *url.URL) error {
 func checkSegments(u *url.URL) error {
 	// Even dot segments on which all agree could climb out of a prefix that a
 	// later rewrite adds.
-	for segment := range strings.SplitSeq(u.Path, "/") {
-		if segment == "." || segment == ".." {
-			return errDotSegment
-		}
+	if strings.Contains(u.Path, ".") && slices.ContainsFunc(strings.Split(u.Path, "/"), func(s string) bool { return s == "." || s == ".." }) {
+		return errDotSegment
 	}
 	// A backslash is a slash on Windows, and a rewrite may decode a second time.
-	if strings.ContainsAny(u.Path, `\%`) || u.RawPath != "" && needlessEscape.MatchString(u.RawPath) {
+	if strings.Contains(u.Path, `\`) || strings.Contains(u.Path, "%") || u.RawPath != "" && needlessEscape.MatchString(u.RawPath) {
 		return errEscape
 	}
 	return nil

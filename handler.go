@@ -62,7 +62,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	h.identifier.readCountryHeader(r, &this.client)
 
 	// 2. Strip what the client may have forged.
-	forged := h.headers.strip(r.Header)
+	forged := h.headers.strip(r.Header, &this.client)
 	h.identifier.readCountryPlaceholder(r, &this.client)
 
 	// A guard in Caddy protects nothing if the engine reads the path another way.

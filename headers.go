@@ -23,18 +23,18 @@ const (
 // clientHeaders owns the headers that describe the client to the engine.
 type clientHeaders struct {
 	country   string   // the one of them that the operator names
-	inputs    []string // a trusted peer may state the client in these very headers
+	inputs    []string // a trusted peer may describe the client in these very headers
 	forwarder string   // the edge's own User-Agent; empty when off
 }
 
 // strip removes the headers that only the edge may set, and returns how many it
 // found. It works on the original request, so that no placeholder or error route
 // can hand a forged value on.
-func (h *clientHeaders) strip(headers http.Header) (forged int) {
+func (h *clientHeaders) strip(headers http.Header, c *client) (forged int) {
 	for name := range headers {
 		if h.isClientHeader(name) {
 			delete(headers, name)
-			if !slices.Contains(h.inputs, name) {
+			if !c.peerTrusted() || name != c.header && !slices.Contains(h.inputs, name) {
 				forged++
 			}
 		}

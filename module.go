@@ -50,7 +50,10 @@ type Handler struct {
 	TrustPrivate *bool `json:"trust_private,omitempty"`
 
 	// The header in which a trusted peer states the client. `Forwarded` is read
-	// as RFC 7239, any other as a list of addresses. Default: `X-Forwarded-For`.
+	// as RFC 7239, any other as a list of addresses.
+	//
+	// Default: for a peer that the server trusts, the first of the server's
+	// client_ip_headers that is present; for others, `X-Forwarded-For`.
 	ClientIPHeader string `json:"client_ip_header,omitempty"`
 
 	// The edge's own User-Agent on requests with the backend key. With `off`,

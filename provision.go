@@ -3,6 +3,7 @@ package contember
 import (
 	"errors"
 	"fmt"
+	"net/http"
 	"net/netip"
 	"slices"
 	"strings"
@@ -42,7 +43,7 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	h.observer = newObserver(ctx.Logger())
 	h.identifier = &identifier{countryPlaceholder: h.Country, observer: h.observer}
 	h.headers = new(clientHeaders)
-	if err := errors.Join(h.provisionTrust(ctx), h.provisionHeaders(), h.provisionCredentials()); err != nil {
+	if err := errors.Join(h.provisionTrust(ctx), h.provisionHeaders(ctx), h.provisionCredentials()); err != nil {
 		return err
 	}
 	for _, warning := range routes.Inspect(ctx, describe) {
@@ -93,13 +94,15 @@ func (h *Handler) provisionTrust(ctx caddy.Context) error {
 	return nil
 }
 
-func (h *Handler) provisionHeaders() (err error) {
+func (h *Handler) provisionHeaders(ctx caddy.Context) (err error) {
 	id := h.identifier
 	if id.chainHeader, err = setting.Header("client_ip_header", h.ClientIPHeader, headerForwardedFor); err != nil {
 		return err
 	}
-	if id.chainHeader == "Forwarded" {
-		id.chainFormat = chain.RFC7239
+	if server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok && h.ClientIPHeader == "" {
+		for _, name := range server.ClientIPHeaders {
+			id.serverHeaders = append(id.serverHeaders, http.CanonicalHeaderKey(name))
+		}
 	}
 	if id.countryFrom, err = setting.Header("country_from", h.CountryFrom, ""); err != nil {
 		return err
@@ -117,7 +120,7 @@ func (h *Handler) provisionHeaders() (err error) {
 	case slices.Contains(addressHeaders, country):
 		return fmt.Errorf("country_header: %q holds the client's address", country)
 	}
-	h.headers.country, h.headers.inputs = country, []string{id.chainHeader, id.countryFrom}
+	h.headers.country, h.headers.inputs = country, []string{id.countryFrom}
 	return nil
 }
 

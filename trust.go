@@ -1,6 +1,7 @@
 package contember
 
 import (
+	"cmp"
 	"net"
 	"net/http"
 	"net/netip"
@@ -42,8 +43,8 @@ type identifier struct {
 	source       caddyhttp.IPRangeSource // may be nil
 	sourceTrie   chain.TrieCache
 
-	chainHeader string
-	chainFormat chain.Format
+	chainHeader   string
+	serverHeaders []string // replace chainHeader for a peer that the server trusts
 
 	countryFrom        string
 	countryPlaceholder string
@@ -68,8 +69,11 @@ func (id *identifier) identify(r *http.Request) client {
 	addr, hasAddr := chain.ParseAddress(r.RemoteAddr)
 	switch {
 	case isTemplateInclude(r):
-	case hasAddr && trusted.Contains(addr), !hasAddr && id.trustPrivate && overUnixSocket(r), serverTrustsPeer(r):
-		addr, c.origin = chain.Resolve(addr, r.Header[id.chainHeader], id.chainFormat, trusted)
+	case serverTrustsPeer(r):
+		c.header = id.serverHeader(r)
+		fallthrough
+	case hasAddr && trusted.Contains(addr), !hasAddr && id.trustPrivate && overUnixSocket(r):
+		addr, c.origin = chain.Resolve(addr, r.Header[c.header], chain.FormatOf(c.header), trusted)
 	case r.Header[id.chainHeader] != nil && (chain.LooksInternal(addr) || overUnixSocket(r)):
 		id.observer.proxyNotTrusted(r.RemoteAddr, id.chainHeader)
 	}
@@ -78,6 +82,17 @@ func (id *identifier) identify(r *http.Request) client {
 		c.ip = strings.Trim(strings.TrimSuffix(c.remoteAddr, ":0"), "[]")
 	}
 	return c
+}
+
+// serverHeader returns the first of the server's client_ip_headers that r has. The
+// operator has vouched for those only: any other may be the client's own.
+func (id *identifier) serverHeader(r *http.Request) string {
+	for _, name := range id.serverHeaders {
+		if r.Header[name] != nil {
+			return name
+		}
+	}
+	return cmp.Or(header.First(id.serverHeaders), id.chainHeader)
 }
 
 // isTemplateInclude reports whether r is a request of Caddy's own httpInclude. It

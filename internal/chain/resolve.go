@@ -34,6 +34,16 @@ const (
 	RFC7239                   // Forwarded
 )
 
+// FormatOf returns the format of the header with this canonical name.
+func FormatOf(name string) Format {
+	switch name {
+	case "Forwarded":
+		return RFC7239
+	default:
+		return AddressList
+	}
+}
+
 // Resolve returns the client behind a trusted peer, given the lines of the
 // header in which the peer states it.
 //

@@ -1,0 +1,39 @@
+package integration
+
+import (
+	"encoding/json"
+	"strings"
+	"testing"
+
+	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
+)
+
+func TestFrontEndCases(t *testing.T) {
+	for line := range strings.Lines(ReadFile(t, "testdata/front-end-cases.jsonl")) {
+		var c struct {
+			Name, Peer, Client, Ranges, Country string
+			Server, Options                     []string
+			Headers                             [][2]string
+			UserAgent                           *string `json:"user_agent"`
+		}
+		if err := json.Unmarshal([]byte(line), &c); err != nil {
+			t.Fatal(err)
+		}
+		t.Run(c.Name, func(t *testing.T) {
+			t.Setenv("RANGES", c.Ranges)
+			var headers []string
+			for _, pair := range c.Headers {
+				headers = append(headers, pair[0]+": "+pair[1])
+			}
+			e := NewEdge(t)
+			e.Load(Config(strings.Join(c.Server, "\n"), Proxied(strings.Join(c.Options, "\n"))))
+			x := e.From(c.Peer, headers...)
+			x.WantHeader(headerClientIP, c.Client)
+			x.WantHeader(headerForwardedFor, c.Client)
+			x.WantHeader(headerCountry, strings.Fields(c.Country)...)
+			if c.UserAgent != nil {
+				x.WantHeader(headerClientUserAgent, *c.UserAgent)
+			}
+		})
+	}
+}

@@ -50,7 +50,8 @@ type Handler struct {
 	TrustPrivate *bool `json:"trust_private,omitempty"`
 
 	// The header in which a trusted peer states the client. `Forwarded` is read
-	// as RFC 7239, any other as a list of addresses.
+	// as RFC 7239, `CloudFront-Viewer-Address` as an address and a port, and any
+	// other as a list of addresses.
 	//
 	// Default: for a peer that the server trusts, the first of the server's
 	// client_ip_headers that is present; for others, `X-Forwarded-For`.

@@ -103,7 +103,7 @@ func TestTokenPath(t *testing.T) {
 
 func TestCookieBehindATLSTerminator(t *testing.T) {
 	e, plain := startSignedIn(t)
-	for _, https := range []string{"X-Forwarded-Proto: https", "X-Forwarded-Proto: HTTPS, http", "Forwarded: for=1.2.3.4;proto=https"} {
+	for _, https := range []string{"X-Forwarded-Proto: https", "X-Forwarded-Proto: HTTPS, http", "Forwarded: for=1.2.3.4;proto=https", "CloudFront-Forwarded-Proto: https"} {
 		secure := e.From(PrivatePeer, tokenPath, https, "Origin: https://api.example.com").WantCookie(secureCookie)
 		e.From(PrivatePeer, wantSession, https, secure).WantHeader(headerAuthorization, "Bearer "+RawToken)
 		e.From(PrivatePeer, wantSession, https, secure, "Origin: http://api.example.com").WantHeader(headerAuthorization)

@@ -46,6 +46,7 @@ func TestUnreadableEntries(t *testing.T) {
 	for _, entry := range []string{
 		"198.51.100.5:", "198.51.100.5:http", "198.51.100.5:_", "198.51.100.5%eth0", "198.51.100.5/32", "198.51.100",
 		"198.51.100.5 10.0.0.7", "[2001:db8::5", "[2001:db8::5]x", "[]", `"198.51.100.5"`, "0xc6336405", "example.com",
+		"0.0.0.0:80", "::", "[::]:80", "::ffff:0.0.0.0", "2001:db8::5:https",
 	} {
 		e.From(PrivatePeer, "X-Forwarded-For: "+ForgedIP+", "+entry).WantHeader(headerClientIP, PrivatePeer)
 	}

@@ -9,8 +9,11 @@ import (
 // ParseAddress reads an address the ways that proxies write one, and returns it
 // bare: no port, no brackets, no zone, and IPv4 not mapped into IPv6. The
 // engine's inet columns refuse a zone, and its rate limits compare text.
+//
+// Text that is an address as it stands is never cut. The unspecified addresses
+// are refused: a proxy writes them when it knows no better.
 func ParseAddress(node string) (netip.Addr, bool) {
-	if octets, ok := parsePlainIPv4(node); ok {
+	if octets, ok := parsePlainIPv4(node); ok && octets != [4]byte{} {
 		return netip.AddrFrom4(octets), true
 	}
 	host, port := node, ""
@@ -19,17 +22,40 @@ func ParseAddress(node string) (netip.Addr, bool) {
 		if host, port, closed = strings.Cut(node[1:], "]"); !closed {
 			return netip.Addr{}, false
 		}
-	} else if colon := strings.IndexByte(node, ':'); colon >= 0 && strings.IndexByte(node[colon+1:], ':') < 0 {
+	} else if colon := strings.LastIndexByte(node, ':'); colon >= 0 && mustBePort(node[:colon], node[colon+1:]) {
 		host, port = node[:colon], node[colon:]
-	}
-	if percent := strings.IndexByte(host, '%'); percent >= 0 && strings.Contains(host[:percent], ":") {
-		host = host[:percent]
 	}
 	if port != "" && !isPort(port) {
 		return netip.Addr{}, false
 	}
+	return parseHost(host)
+}
+
+// mustBePort reports whether before + ":" + last is no IPv6 address, so that last
+// can only be a port. To try and fail would allocate an error.
+func mustBePort(before, last string) bool {
+	colons := strings.Count(before, ":")
+	switch {
+	case colons == 0:
+		return true
+	case last == "" || strings.Contains(before, "%") || strings.ContainsAny(last, ".%"): // "::", a zone, or IPv4 at the end
+		return false
+	default:
+		return len(last) > 4 || last[0] == '_' || // no group
+			strings.Contains(before, ".") || strings.HasSuffix(before, "::") || // nothing may follow
+			colons > 7 || colons == 7 && !strings.HasPrefix(before, "::") // a group too many
+	}
+}
+
+func parseHost(host string) (netip.Addr, bool) {
+	if percent := strings.IndexByte(host, '%'); percent >= 0 && strings.Contains(host[:percent], ":") {
+		host = host[:percent]
+	}
 	addr, err := netip.ParseAddr(host)
-	return addr.Unmap(), err == nil
+	if addr = addr.Unmap(); err != nil || addr.IsUnspecified() {
+		return netip.Addr{}, false
+	}
+	return addr, true
 }
 
 // parsePlainIPv4 is a short cut for the usual entry. It reads the same IPv4

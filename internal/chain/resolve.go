@@ -30,8 +30,9 @@ type Format uint8
 
 // The formats.
 const (
-	AddressList Format = iota // X-Forwarded-For, X-Real-IP and the like
-	RFC7239                   // Forwarded
+	AddressList    Format = iota // X-Forwarded-For, X-Real-IP and the like
+	RFC7239                      // Forwarded
+	AddressAndPort               // CloudFront-Viewer-Address
 )
 
 // FormatOf returns the format of the header with this canonical name.
@@ -39,6 +40,8 @@ func FormatOf(name string) Format {
 	switch name {
 	case "Forwarded":
 		return RFC7239
+	case "Cloudfront-Viewer-Address":
+		return AddressAndPort
 	default:
 		return AddressList
 	}
@@ -67,10 +70,7 @@ func Resolve(peer netip.Addr, lines []string, format Format, trusted Trusted) (n
 			if entry = header.Trim(entry); entry == "" {
 				continue
 			}
-			if format == RFC7239 {
-				entry = forwardedFor(entry)
-			}
-			addr, ok := ParseAddress(entry)
+			addr, ok := format.parse(entry)
 			if !ok {
 				return peer, FromUnreadableChain
 			}
@@ -80,4 +80,18 @@ func Resolve(peer netip.Addr, lines []string, format Format, trusted Trusted) (n
 		}
 	}
 	return peer, FromTrustedPeer
+}
+
+// parse reads one entry of a header.
+func (f Format) parse(entry string) (netip.Addr, bool) {
+	switch f {
+	case RFC7239:
+		entry = forwardedFor(entry)
+	case AddressAndPort:
+		// There is always a port, however much it looks like the last group of an address.
+		if colon := strings.LastIndexByte(entry, ':'); colon >= 0 && entry[0] != '[' && isPort(entry[colon:]) {
+			return parseHost(entry[:colon])
+		}
+	}
+	return ParseAddress(entry)
 }

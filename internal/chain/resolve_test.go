@@ -20,8 +20,9 @@ const (
 func TestResolveDoesNotAllocate(t *testing.T) {
 	trusted := Trusted{Fixed: NewTrie(PrivateRanges)}
 	for format, lines := range map[Format][]string{
-		AddressList: {"<junk>, [2001:db8::5%eth0]:443", "::ffff:10.0.0.7, 10.0.0.8:80"},
-		RFC7239:     {`<junk>, for="[2001:db8::5]:_x";proto=https`, "for=10.0.0.7"},
+		AddressList:    {"<junk>, [2001:db8::5%eth0]:443", "::ffff:10.0.0.7, 10.0.0.8:80, ::ffff:10.0.0.9:80, fd00::1:46532, fd00:0:0:0:0:0:0:1:80, fd00::1"},
+		RFC7239:        {`<junk>, for="[2001:db8::5]:_x";proto=https`, "for=10.0.0.7"},
+		AddressAndPort: {"2001:db8::5:443", "10.0.0.7:80"},
 	} {
 		var got netip.Addr
 		allocs := testing.AllocsPerRun(100, func() { got, _ = Resolve(netip.IPv6Loopback(), lines, format, trusted) })
@@ -31,7 +32,7 @@ func TestResolveDoesNotAllocate(t *testing.T) {
 	}
 }
 
-// FuzzResolve covers both chain formats. Whatever the text, the answer is a bare
+// FuzzResolve covers every format. Whatever the text, the answer is a bare
 // address, and whatever stands left of a proxy's entry does not matter.
 func FuzzResolve(f *testing.F) {
 	for _, seed := range []string{"192.0.2.66, [::ffff:1.2.3.4]:80", "fe80::1%eth0", `for="[2001:db8::1]:_a";by=x, for="\"`, `",`} {
@@ -47,11 +48,12 @@ func FuzzResolve(f *testing.F) {
 			t.Fatalf("%q: the short cut gave %v, %t", text, octets, ok)
 		}
 		for format, appended := range map[Format]string{
-			AddressList: publicPeer + ":80, 10.0.0.7",
-			RFC7239:     `for="` + publicPeer + `:80";host="a,b", for=10.0.0.7`,
+			AddressList:    publicPeer + ":80, 10.0.0.7",
+			RFC7239:        `for="` + publicPeer + `:80";host="a,b", for=10.0.0.7`,
+			AddressAndPort: publicPeer + ":80",
 		} {
 			addr, from := Resolve(peer, []string{text}, format, trusted)
-			if !addr.IsValid() || addr.Zone() != "" || addr.Is4In6() || (from == FromHeader) == trusted.Contains(addr) {
+			if !addr.IsValid() || addr.IsUnspecified() || addr.Zone() != "" || addr.Is4In6() || (from == FromHeader) == trusted.Contains(addr) {
 				t.Fatalf("%q gave %s from %s", text, addr, OriginNames[from])
 			}
 			for _, lines := range [][]string{{text + "," + appended}, {text, appended}} {

@@ -56,7 +56,7 @@ func overHTTPS(r Request) bool {
 		return false
 	}
 	// Any hop will do. A client that lies about this only makes its own cookie stricter.
-	for _, name := range []string{"X-Forwarded-Proto", "Forwarded"} {
+	for _, name := range []string{"X-Forwarded-Proto", "Forwarded", "Cloudfront-Forwarded-Proto"} {
 		hops := strings.ToLower(strings.Join(r.Header[name], ","))
 		for item := range strings.FieldsFuncSeq(hops, func(c rune) bool { return c == ',' || c == ';' }) {
 			if item = header.Trim(item); item == "https" || item == "proto=https" || item == `proto="https"` {

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"strconv"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2/caddyconfig"
@@ -34,6 +35,7 @@ func parseCaddyfile(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, e
 //		trusted_proxies_source <module> ...
 //		trust_private          on|off
 //		client_ip_header       <name>
+//		trusted_hops           <n>
 //		forwarder              <user-agent>|off
 //		country_from           <header>
 //		country                <placeholder>
@@ -75,6 +77,7 @@ func newOptionParser(h *Handler) optionParser {
 		"trusted_proxies_source": ipSource(&h.TrustedProxiesSourceRaw),
 		"trust_private":          toggle(func(on bool) { h.TrustPrivate = &on }),
 		"client_ip_header":       text(&h.ClientIPHeader),
+		"trusted_hops":           number(&h.TrustedHops),
 		"forwarder":              text(&h.Forwarder),
 		"country_from":           text(&h.CountryFrom),
 		"country":                text(&h.Country),
@@ -146,6 +149,16 @@ func word(field *string, words ...string) optionReader {
 	return single(func(value string) error {
 		*field = value
 		return setting.Word(value, words...)
+	})
+}
+
+// number refuses 0, which JSON could not tell from no value.
+func number(field *int) optionReader {
+	return single(func(value string) (err error) {
+		if *field, err = strconv.Atoi(value); err != nil || *field < 1 {
+			return fmt.Errorf("%s is not a whole number of 1 or more", secret.Quote(value))
+		}
+		return nil
 	})
 }
 

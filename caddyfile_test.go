@@ -22,6 +22,7 @@ func TestEveryOptionHasItsJSONTwin(t *testing.T) {
 		trusted_proxies {env.RANGES}
 		trust_private on
 		client_ip_header X-Real-IP
+		trusted_hops 2
 		forwarder off
 		country_from CF-IPCountry
 		country {geoip.country}
@@ -40,6 +41,7 @@ func TestEveryOptionHasItsJSONTwin(t *testing.T) {
 		"trusted_proxies_source": {"source": "static", "ranges": ["203.0.113.0/24"]},
 		"trust_private": true,
 		"client_ip_header": "X-Real-IP",
+		"trusted_hops": 2,
 		"forwarder": "off",
 		"country_from": "CF-IPCountry",
 		"country": "{geoip.country}",
@@ -53,6 +55,7 @@ func TestEveryOptionHasItsJSONTwin(t *testing.T) {
 func TestJSONIsCheckedToo(t *testing.T) {
 	for config, want := range map[string]string{
 		`{"api_key": "key", "client_tokens": "keep"}`: `client_tokens: unknown value "keep"`,
+		`{"trusted_hops": -1}`:                        "trusted_hops: must be 1 or more",
 		`{"api_key": "key", "sessions": "jwt"}`:       `sessions: unknown value "jwt"`,
 	} {
 		ctx, cancel := caddy.NewContext(caddy.Context{Context: t.Context()})

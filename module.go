@@ -57,6 +57,12 @@ type Handler struct {
 	// client_ip_headers that is present; for others, `X-Forwarded-For`.
 	ClientIPHeader string `json:"client_ip_header,omitempty"`
 
+	// Takes the nth entry from the right of a trusted peer's header for the client,
+	// whatever its address. It is for proxies of unknown range, and for clients on
+	// a proxy's own network. It is safe only if no request can go around any of
+	// those hops. Default: none; the client is the rightmost untrusted entry.
+	TrustedHops int `json:"trusted_hops,omitempty"`
+
 	// The edge's own User-Agent on requests with the backend key. With `off`,
 	// these carry the client's User-Agent and X-Forwarded-For like all others,
 	// which suits a key without the flag or an engine before 2.2.

@@ -27,8 +27,8 @@ func newObserver(logger *zap.Logger) *observer {
 
 var originReasons = [chain.NumOrigins]string{
 	chain.FromUntrustedPeer:   "the peer is not a trusted proxy, so it is the client",
-	chain.FromHeader:          "the peer is trusted, and this is the rightmost untrusted address in the header",
-	chain.FromTrustedPeer:     "the peer is trusted, but the header is missing or has only trusted addresses",
+	chain.FromHeader:          "the peer is trusted, and this is the rightmost untrusted address in the header, or the one at trusted_hops",
+	chain.FromTrustedPeer:     "the peer is trusted, but the header is missing, has only trusted addresses or is shorter than trusted_hops",
 	chain.FromUnreadableChain: "the peer is trusted, but the header has an entry that is no address",
 }
 
@@ -94,13 +94,9 @@ func (o *observer) ReplyBlocked(r *http.Request, reason error) {
 	})
 }
 
-func (o *observer) rangesLoaded(option string, ranges []netip.Prefix) {
-	for _, prefix := range ranges {
-		if chain.UnmapPrefix(prefix).Bits() == 0 {
-			o.trustingAll.Do(func() {
-				o.logger.Warn("a range trusts every address, so no client can be told from a proxy; list only your proxies",
-					zap.String("option", option), zap.Stringer("range", prefix))
-			})
-		}
-	}
+func (o *observer) trustsAll(option string, prefix netip.Prefix) {
+	o.trustingAll.Do(func() {
+		o.logger.Warn("a range trusts every address, so no client can be told from a proxy; list only your proxies, or if "+
+			"their range is unknown and nothing can go around them, set trusted_hops", zap.String("option", option), zap.Stringer("range", prefix))
+	})
 }

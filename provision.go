@@ -62,6 +62,9 @@ func describe(handler caddyhttp.MiddlewareHandler) *routes.Edge {
 
 func (h *Handler) provisionTrust(ctx caddy.Context) error {
 	id := h.identifier
+	if id.trusted.Hops = h.TrustedHops; h.TrustedHops < 0 {
+		return errors.New("trusted_hops: must be 1 or more")
+	}
 	var ranges []netip.Prefix
 	for _, item := range h.TrustedProxies {
 		text, err := setting.Expand(item)
@@ -74,11 +77,11 @@ func (h *Handler) provisionTrust(ctx caddy.Context) error {
 		}
 		ranges = append(ranges, parsed...)
 	}
-	h.observer.rangesLoaded("trusted_proxies", ranges)
+	id.checkRanges("trusted_proxies", ranges)
 	if id.trustPrivate = h.TrustPrivate == nil || *h.TrustPrivate; id.trustPrivate {
 		ranges = append(ranges, chain.PrivateRanges...)
 	}
-	id.trusted = chain.NewTrie(ranges)
+	id.trusted.Fixed = chain.NewTrie(ranges)
 
 	if h.TrustedProxiesSourceRaw == nil {
 		return nil

@@ -10,7 +10,6 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	"github.com/gaissmai/bart"
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/caddy-contember/caddy-contember/internal/chain"
@@ -39,7 +38,7 @@ func (c *client) peerTrusted() bool { return c.origin != chain.FromUntrustedPeer
 // identifier works out who the client is.
 type identifier struct {
 	trustPrivate bool
-	trusted      *bart.Lite
+	trusted      chain.Trusted
 	source       caddyhttp.IPRangeSource // may be nil
 	sourceTrie   chain.TrieCache
 
@@ -57,12 +56,12 @@ type identifier struct {
 func (id *identifier) identify(r *http.Request) client {
 	c := client{header: id.chainHeader, userAgent: truncate(header.First(r.Header[headerUserAgent]), maxUserAgent)}
 
-	trusted := chain.Trusted{Fixed: id.trusted}
+	trusted := id.trusted
 	if id.source != nil {
 		ranges := id.source.GetIPRanges(r)
 		var built bool
 		if trusted.Changing, built = id.sourceTrie.Get(ranges); built {
-			id.observer.rangesLoaded("trusted_proxies_source", ranges)
+			id.checkRanges("trusted_proxies_source", ranges)
 		}
 	}
 
@@ -82,6 +81,15 @@ func (id *identifier) identify(r *http.Request) client {
 		c.ip = strings.Trim(strings.TrimSuffix(c.remoteAddr, ":0"), "[]")
 	}
 	return c
+}
+
+// checkRanges warns of a range that makes every entry a proxy's.
+func (id *identifier) checkRanges(option string, ranges []netip.Prefix) {
+	for _, prefix := range ranges {
+		if id.trusted.Hops == 0 && chain.UnmapPrefix(prefix).Bits() == 0 {
+			id.observer.trustsAll(option, prefix)
+		}
+	}
 }
 
 // serverHeader returns the first of the server's client_ip_headers that r has. The

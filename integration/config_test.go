@@ -61,6 +61,8 @@ func TestConfigurationErrors(t *testing.T) {
 		"trusted_proxies_source static 10.0.0.0/33": "10.0.0.0/33",
 		"trust_private false":                       `trust_private: unknown value "false"; use on or off`,
 
+		"trusted_hops 0":                       `trusted_hops: "0" is not a whole number`,
+		"trusted_hops two":                     `trusted_hops: "two" is not a whole number`,
 		"client_ip_header X-Real-IP:":          `client_ip_header: "X-Real-IP:" is not a header name`,
 		"client_ip_header cookie":              `client_ip_header: the header "cookie" has another use`,
 		"country_from {geoip.country}":         `country_from: "{geoip.country}" is not a header name`,
@@ -87,10 +89,11 @@ func TestConfigurationErrors(t *testing.T) {
 func TestConfigurationWarnings(t *testing.T) {
 	for options, want := range map[string]string{
 		"trusted_proxies 0.0.0.0/0":               "trusts every address",
-		"trusted_proxies ::/0":                    "trusts every address",
+		"trusted_proxies ::/0":                    "set trusted_hops",
 		"trusted_proxies_source static 0.0.0.0/0": "trusts every address",
 		"api_key short":                           "too short to seal",
 
+		"trusted_proxies ::/0\ntrusted_hops 1":     "",
 		"api_key short\nsessions plain":            "",
 		"api_key short\nsession_secret " + SecretA: "",
 		WithKey + "trusted_proxies 0.0.0.0/1":      "",

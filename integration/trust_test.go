@@ -183,10 +183,20 @@ func TestNothingAClientSendsChangesTheResult(t *testing.T) {
 	}
 	names := []string{
 		"X-Forwarded-For", "Forwarded", "X-Real-IP", "X-Contember-Client-IP", "x-contember-client-user-agent",
-		"X-CONTEMBER-CLIENT-GEO-COUNTRY", "Authorization", "X-Forwarded-Host", "Cookie",
+		"X-CONTEMBER-CLIENT-GEO-COUNTRY", "Authorization", "X-Forwarded-Host", "Cookie", "CloudFront-Viewer-Address",
 	}
-	for header, node := range map[string]string{"X-Forwarded-For": "%s", "Forwarded": `for="[%s]"`} {
-		e := StartEdge(t, WithKey+"client_ip_header "+header)
+	for _, c := range []struct {
+		header, node string
+		counted      bool
+	}{
+		{"X-Forwarded-For", "%s", false}, {"X-Forwarded-For", "%s:46532", true}, {"Forwarded", `for="[%s]"`, false},
+		{"Forwarded", `for="[%s]"`, true}, {"CloudFront-Viewer-Address", "%s:443", false},
+	} {
+		header, node, options := c.header, c.node, ""
+		if c.counted {
+			options = "\ntrusted_hops 2"
+		}
+		e := StartEdge(t, WithKey+"client_ip_header "+header+options)
 		for range 300 {
 			client := netip.AddrFrom4([4]byte{198, 18, byte(random.Uint32()), byte(random.Uint32())}).String()
 			if random.IntN(2) == 0 {
@@ -200,7 +210,11 @@ func TestNothingAClientSendsChangesTheResult(t *testing.T) {
 			if random.IntN(3) > 0 {
 				peer = PrivatePeer
 				separator := pick(", ", "\r\n"+header+": ")
-				headers = append(headers, header+": "+junk()+separator+fmt.Sprintf(node, client)+pick("", separator+fmt.Sprintf(node, "fd00::7")))
+				hop := pick("", separator+fmt.Sprintf(node, "fd00::7"))
+				if c.counted {
+					hop = separator + fmt.Sprintf(node, "2001:db8:ffff::7")
+				}
+				headers = append(headers, header+": "+junk()+separator+fmt.Sprintf(node, client)+hop)
 			}
 			x := e.From(peer, headers...)
 			x.WantHeader(headerClientIP, client)

@@ -16,7 +16,7 @@ type Origin uint8
 // The origins.
 const (
 	FromUntrustedPeer   Origin = iota // the peer may not speak for others
-	FromHeader                        // the rightmost untrusted entry
+	FromHeader                        // the rightmost untrusted entry, or the nth
 	FromTrustedPeer                   // the header names nobody untrusted
 	FromUnreadableChain               // the walk met an entry that is no address
 	NumOrigins
@@ -52,12 +52,13 @@ func FormatOf(name string) Format {
 //
 // Each proxy appends the address that it saw, so an entry is as good as the hop
 // to its right. The walk starts at the right and ends at the first address that
-// is not trusted. The client wrote all that lies left of that one, and it is
-// never read.
+// is not trusted, or after a given number of hops. The client wrote all that lies
+// left of that one, and it is never read.
 //
 // An unreadable entry ends the walk as well. It stands for a hop that we cannot
 // vouch for, and to step over it would be to believe the client.
 func Resolve(peer netip.Addr, lines []string, format Format, trusted Trusted) (netip.Addr, Origin) {
+	var hops int
 	for _, rest := range slices.Backward(lines) {
 		for rest != "" {
 			var entry string
@@ -74,7 +75,7 @@ func Resolve(peer netip.Addr, lines []string, format Format, trusted Trusted) (n
 			if !ok {
 				return peer, FromUnreadableChain
 			}
-			if !trusted.Contains(addr) {
+			if hops++; hops == trusted.Hops || trusted.Hops == 0 && !trusted.Contains(addr) {
 				return addr, FromHeader
 			}
 		}

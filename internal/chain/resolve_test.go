@@ -25,7 +25,10 @@ func TestResolveDoesNotAllocate(t *testing.T) {
 		AddressAndPort: {"2001:db8::5:443", "10.0.0.7:80"},
 	} {
 		var got netip.Addr
-		allocs := testing.AllocsPerRun(100, func() { got, _ = Resolve(netip.IPv6Loopback(), lines, format, trusted) })
+		allocs := testing.AllocsPerRun(100, func() {
+			_, _ = Resolve(netip.IPv6Loopback(), lines, format, Trusted{Hops: 2})
+			got, _ = Resolve(netip.IPv6Loopback(), lines, format, trusted)
+		})
 		if allocs != 0 || got.String() != "2001:db8::5" {
 			t.Errorf("%q gave %s with %v allocations", lines, got, allocs)
 		}
@@ -60,6 +63,10 @@ func FuzzResolve(f *testing.F) {
 				if addr, _ := Resolve(peer, lines, format, trusted); addr.String() != publicPeer {
 					t.Fatalf("%q gave %s", lines, addr)
 				}
+			}
+			counted := Trusted{Hops: 1 + strings.Count(appended, "10.0.0.7")}
+			if addr, _ := Resolve(peer, []string{text + "," + appended}, format, counted); addr.String() != publicPeer {
+				t.Fatalf("%q gave %s by hops", text, addr)
 			}
 			// Some proxies copy the client's Host into their own element.
 			host := strings.NewReplacer(`\`, `\\`, `"`, `\"`).Replace(text)

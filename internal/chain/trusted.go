@@ -26,6 +26,10 @@ var PrivateRanges = []netip.Prefix{
 type Trusted struct {
 	Fixed    *bart.Lite
 	Changing *bart.Lite // nil without trusted_proxies_source
+
+	// Hops, unless 0, is the number of proxies in front of the edge. Entries are then
+	// trusted by their place, and only the peer by its address.
+	Hops int
 }
 
 // Contains reports whether addr is trusted.

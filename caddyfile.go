@@ -36,6 +36,7 @@ func parseCaddyfile(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, e
 //		trust_private          on|off
 //		client_ip_header       <name>
 //		trusted_hops           <n>
+//		ipv6_prefix            <bits>
 //		forwarder              <user-agent>|off
 //		country_from           <header>
 //		country                <placeholder>
@@ -78,6 +79,7 @@ func newOptionParser(h *Handler) optionParser {
 		"trust_private":          toggle(func(on bool) { h.TrustPrivate = &on }),
 		"client_ip_header":       text(&h.ClientIPHeader),
 		"trusted_hops":           number(&h.TrustedHops),
+		"ipv6_prefix":            number(&h.IPv6Prefix),
 		"forwarder":              text(&h.Forwarder),
 		"country_from":           text(&h.CountryFrom),
 		"country":                text(&h.Country),

@@ -23,6 +23,7 @@ func TestEveryOptionHasItsJSONTwin(t *testing.T) {
 		trust_private on
 		client_ip_header X-Real-IP
 		trusted_hops 2
+		ipv6_prefix 64
 		forwarder off
 		country_from CF-IPCountry
 		country {geoip.country}
@@ -42,6 +43,7 @@ func TestEveryOptionHasItsJSONTwin(t *testing.T) {
 		"trust_private": true,
 		"client_ip_header": "X-Real-IP",
 		"trusted_hops": 2,
+		"ipv6_prefix": 64,
 		"forwarder": "off",
 		"country_from": "CF-IPCountry",
 		"country": "{geoip.country}",

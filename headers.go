@@ -51,7 +51,7 @@ func (h *clientHeaders) isClientHeader(name string) bool {
 // inject describes the client to the engine.
 func (h *clientHeaders) inject(out *http.Request, c *client) {
 	if c.ip != "" {
-		out.Header[headerClientIP] = []string{c.ip}
+		out.Header[headerClientIP] = []string{c.engineIP()}
 	}
 	// Sent even when empty, or the engine would record the edge's User-Agent.
 	out.Header[headerClientUserAgent] = []string{c.userAgent}

@@ -17,7 +17,7 @@ func FuzzConnectionHeader(f *testing.F) {
 			return
 		}
 		r := &http.Request{Header: http.Header{"Connection": {text, "Upgrade"}}}
-		h.inject(r, &client{ip: PublicPeer, country: "CZ"})
+		h.inject(r, &client{ip: PublicPeer, remoteAddr: PublicPeer + ":0", country: "CZ"})
 		connection := strings.Join(r.Header["Connection"], ",")
 		for name := range strings.SplitSeq(connection, ",") {
 			r.Header.Del(strings.Trim(name, " \t"))

@@ -63,6 +63,11 @@ type Handler struct {
 	// those hops. Default: none; the client is the rightmost untrusted entry.
 	TrustedHops int `json:"trusted_hops,omitempty"`
 
+	// Gives the engine an IPv6 client's network of this many bits in place of its
+	// address, so that per-IP limits hold against one who owns a whole network.
+	// Trust, placeholders and the access log keep the address. Default: none.
+	IPv6Prefix int `json:"ipv6_prefix,omitempty"`
+
 	// The edge's own User-Agent on requests with the backend key. With `off`,
 	// these carry the client's User-Agent and X-Forwarded-For like all others,
 	// which suits a key without the flag or an engine before 2.2.

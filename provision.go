@@ -65,6 +65,9 @@ func (h *Handler) provisionTrust(ctx caddy.Context) error {
 	if id.trusted.Hops = h.TrustedHops; h.TrustedHops < 0 {
 		return errors.New("trusted_hops: must be 1 or more")
 	}
+	if id.ipv6Prefix = h.IPv6Prefix; h.IPv6Prefix < 0 || h.IPv6Prefix > 128 {
+		return errors.New("ipv6_prefix: must be from 1 to 128")
+	}
 	var ranges []netip.Prefix
 	for _, item := range h.TrustedProxies {
 		text, err := setting.Expand(item)

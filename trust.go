@@ -25,12 +25,15 @@ const (
 // client is what the edge knows about the sender of a request.
 type client struct {
 	ip         string // canonical text; empty if there is no usable address
-	remoteAddr string // ip with a port, as in http.Request.RemoteAddr
+	remoteAddr string // what the engine gets for it, with a port as in http.Request.RemoteAddr
 	origin     chain.Origin
 	header     string // in which the peer would state the address
 	userAgent  string
 	country    string
 }
+
+// engineIP is ip as the engine gets it, which ipv6_prefix may have cut.
+func (c *client) engineIP() string { return strings.Trim(strings.TrimSuffix(c.remoteAddr, ":0"), "[]") }
 
 // peerTrusted reports whether the headers of the connection's peer are believed.
 func (c *client) peerTrusted() bool { return c.origin != chain.FromUntrustedPeer }
@@ -44,6 +47,7 @@ type identifier struct {
 
 	chainHeader   string
 	serverHeaders []string // replace chainHeader for a peer that the server trusts
+	ipv6Prefix    int
 
 	countryFrom        string
 	countryPlaceholder string
@@ -78,7 +82,13 @@ func (id *identifier) identify(r *http.Request) client {
 	}
 	if addr.IsValid() {
 		c.remoteAddr = netip.AddrPortFrom(addr, 0).String()
-		c.ip = strings.Trim(strings.TrimSuffix(c.remoteAddr, ":0"), "[]")
+		c.ip = c.engineIP()
+	}
+	if id.ipv6Prefix > 0 && addr.Is6() {
+		// The network of ::1 would be ::, which is nobody.
+		if network := netip.PrefixFrom(addr, id.ipv6Prefix).Masked().Addr(); !network.IsUnspecified() {
+			c.remoteAddr = netip.AddrPortFrom(network, 0).String()
+		}
 	}
 	return c
 }

@@ -13,7 +13,7 @@ const forger = (userAgent, from = randomIP()) => ({
 		'X-Forwarded-For': randomIP(),
 		'X-Contember-Client-IP': randomIP(),
 		'X-Contember-Client-User-Agent': 'forged',
-		'X-Contember-Client-Geo-Country': 'XX',
+		'X-Contember-Client-Geo-Country': 'KP',
 		'Connection': 'close, X-Contember-Client-IP, X-Contember-Client-User-Agent',
 	},
 })
@@ -101,17 +101,39 @@ export default ({ engine, admin, key, edge, needs22 }) => {
 		assert.deepEqual(Object.values(data).flat()[0], { ipAddress: client.from, userAgent: 'a visitor' })
 	})
 
-	it('limits a client who rotates forged headers, and nobody else', needs22, async t => {
+	/** Sets a limit of three sign-ins, and returns a function that tells which of some guesses hit it. */
+	async function limitSignIns(t) {
 		const { rateLimits } = await admin.run('{ configuration { rateLimits { loginPerIp { limit window } } } }')
 		await admin.configure({ rateLimits: { loginPerIp: { limit: 3, window: 'PT1H' } } })
 		t.after(() => admin.configure({ rateLimits }))
-
-		const [attacker, limited] = [randomIP(), []]
-		for (let i = 0; i < 6; i++) {
-			const { error } = await signIn(edge, { email: `${randomToken()}@example.com`, password: 'guess' }, forger(`agent ${i}`, attacker))
-			limited.push(error === 'RATE_LIMIT_EXCEEDED')
+		return async (url, addresses) => {
+			const limited = []
+			for (const from of addresses) {
+				const { error } = await signIn(url, { email: `${randomToken()}@example.com`, password: 'guess' }, forger(randomToken(), from))
+				limited.push(error === 'RATE_LIMIT_EXCEEDED')
+			}
+			return limited
 		}
-		assert.deepEqual(limited, [false, false, false, true, true, true])
+	}
+
+	it('limits a client who rotates forged headers, and nobody else', needs22, async t => {
+		const guess = await limitSignIns(t)
+		assert.deepEqual(await guess(edge, Array(6).fill(randomIP())), [false, false, false, true, true, true])
 		assert.ok((await signIn(edge, await admin.createPerson(), { from: randomIP() })).token)
+	})
+
+	it('limits a whole IPv6 network with ipv6_prefix, and logs the network', needs22, async t => {
+		const guess = await limitSignIns(t)
+		const randomNetwork = () => `2001:db8:a${randomToken().slice(0, 3)}:a${randomToken().slice(0, 3)}::`
+		const network = randomNetwork()
+		const addresses = [1, 2, 3, 4, 5, 6].map(host => network + host)
+		assert.deepEqual(await guess(edge, addresses), Array(6).fill(false))
+		const grouping = await startEdge(engine, key, 'ipv6_prefix 64')
+		assert.deepEqual(await guess(grouping, addresses), [false, false, false, true, true, true])
+
+		const [person, another] = [await admin.createPerson(), randomNetwork()]
+		assert.ok((await signIn(grouping, person, { from: `${another}7` })).token)
+		const [entry] = await admin.auditLog({ personInputIdentifier: person.email, types: ['login'] })
+		assert.equal(entry.ipAddress, another)
 	})
 }

@@ -63,6 +63,8 @@ func TestConfigurationErrors(t *testing.T) {
 
 		"trusted_hops 0":                       `trusted_hops: "0" is not a whole number`,
 		"trusted_hops two":                     `trusted_hops: "two" is not a whole number`,
+		"ipv6_prefix /64":                      `ipv6_prefix: "/64" is not a whole number`,
+		"ipv6_prefix 129":                      "ipv6_prefix: must be from 1 to 128",
 		"client_ip_header X-Real-IP:":          `client_ip_header: "X-Real-IP:" is not a header name`,
 		"client_ip_header cookie":              `client_ip_header: the header "cookie" has another use`,
 		"country_from {geoip.country}":         `country_from: "{geoip.country}" is not a header name`,

@@ -37,3 +37,13 @@ func TestFrontEndCases(t *testing.T) {
 		})
 	}
 }
+
+func TestIPv6PrefixLeavesCaddyTheWholeAddress(t *testing.T) {
+	const address = "2001:db8:1:2:a:b:c:d"
+	x := StartSite(t, "log\n"+Shortcut(WithKey+"ipv6_prefix 64\nheader_up X-Seen \"{http.contember.client_ip} {client_ip}\"")).From(address)
+	x.WantHeader(headerClientIP, "2001:db8:1:2::")
+	x.WantHeader("X-Seen", address+" "+address)
+	if line := LogLine(t, "handled request"); !strings.Contains(line, `"client_ip":"`+address+`"`) {
+		t.Errorf("access log: %s", line)
+	}
+}

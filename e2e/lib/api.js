@@ -21,7 +21,7 @@ export async function graphql(url, query, { variables, token, from, headers, pat
 		...from && {
 			createConnection() {
 				const socket = net.connect(target.port, target.hostname)
-				socket.write(`PROXY TCP4 ${from} 127.0.0.1 50000 80\r\n`)
+				socket.write(`PROXY ${net.isIPv6(from) ? `TCP6 ${from} ::1` : `TCP4 ${from} 127.0.0.1`} 50000 80\r\n`)
 				return socket
 			},
 		},

@@ -37,6 +37,7 @@ func parseCaddyfile(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, e
 //		client_ip_header       <name>
 //		trusted_hops           <n>
 //		ipv6_prefix            <bits>
+//		user_agent_from        <header>
 //		forwarder              <user-agent>|off
 //		country_from           <header>
 //		country                <placeholder>
@@ -80,6 +81,7 @@ func newOptionParser(h *Handler) optionParser {
 		"client_ip_header":       text(&h.ClientIPHeader),
 		"trusted_hops":           number(&h.TrustedHops),
 		"ipv6_prefix":            number(&h.IPv6Prefix),
+		"user_agent_from":        text(&h.UserAgentFrom),
 		"forwarder":              text(&h.Forwarder),
 		"country_from":           text(&h.CountryFrom),
 		"country":                text(&h.Country),

@@ -24,6 +24,7 @@ func TestEveryOptionHasItsJSONTwin(t *testing.T) {
 		client_ip_header X-Real-IP
 		trusted_hops 2
 		ipv6_prefix 64
+		user_agent_from X-Agent
 		forwarder off
 		country_from CF-IPCountry
 		country {geoip.country}
@@ -44,6 +45,7 @@ func TestEveryOptionHasItsJSONTwin(t *testing.T) {
 		"client_ip_header": "X-Real-IP",
 		"trusted_hops": 2,
 		"ipv6_prefix": 64,
+		"user_agent_from": "X-Agent",
 		"forwarder": "off",
 		"country_from": "CF-IPCountry",
 		"country": "{geoip.country}",

@@ -59,7 +59,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		this.client = h.identifier.identify(r)
 		this.client.publish(r)
 	}
-	h.identifier.readCountryHeader(r, &this.client)
+	h.identifier.readStatedHeaders(r, &this.client)
 
 	// 2. Strip what the client may have forged.
 	forged := h.headers.strip(r.Header, &this.client)

@@ -68,6 +68,10 @@ type Handler struct {
 	// Trust, placeholders and the access log keep the address. Default: none.
 	IPv6Prefix int `json:"ipv6_prefix,omitempty"`
 
+	// The request header in which a trusted peer states the client's User-Agent.
+	// Where it is missing, the peer's own counts. Default: none.
+	UserAgentFrom string `json:"user_agent_from,omitempty"`
+
 	// The edge's own User-Agent on requests with the backend key. With `off`,
 	// these carry the client's User-Agent and X-Forwarded-For like all others,
 	// which suits a key without the flag or an engine before 2.2.

@@ -117,16 +117,30 @@ func (h *Handler) provisionHeaders(ctx caddy.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	addressHeaders := []string{id.chainHeader, headerForwardedFor, headerClientIP}
-	switch {
-	case h.Country != "" && h.CountryFrom != "":
-		return errors.New("country and country_from: set one of the two")
-	case slices.Contains(addressHeaders, id.countryFrom):
-		return fmt.Errorf("country_from: %q holds the client's address", h.CountryFrom)
-	case slices.Contains(addressHeaders, country):
-		return fmt.Errorf("country_header: %q holds the client's address", country)
+	if id.userAgentFrom, err = setting.Header("user_agent_from", h.UserAgentFrom, ""); err != nil {
+		return err
 	}
-	h.headers.country, h.headers.inputs = country, []string{id.countryFrom}
+	h.headers.country, h.headers.inputs = country, []string{id.countryFrom, id.userAgentFrom}
+	if h.Country != "" && h.CountryFrom != "" {
+		return errors.New("country and country_from: set one of the two")
+	}
+
+	addresses, userAgents := []string{id.chainHeader, headerForwardedFor, headerClientIP}, []string{id.userAgentFrom, headerClientUserAgent}
+	for _, clash := range []struct {
+		option, written, holds string
+		taken                  []string
+	}{
+		{"client_ip_header", h.ClientIPHeader, "User-Agent", []string{headerClientUserAgent}},
+		{"user_agent_from", h.UserAgentFrom, "address", addresses},
+		{"country_from", h.CountryFrom, "address", addresses},
+		{"country_from", h.CountryFrom, "User-Agent", userAgents},
+		{"country_header", country, "address", addresses},
+		{"country_header", country, "User-Agent", userAgents},
+	} {
+		if clash.written != "" && slices.Contains(clash.taken, http.CanonicalHeaderKey(clash.written)) {
+			return fmt.Errorf("%s: %q holds the client's %s", clash.option, clash.written, clash.holds)
+		}
+	}
 	return nil
 }
 

@@ -49,6 +49,7 @@ type identifier struct {
 	serverHeaders []string // replace chainHeader for a peer that the server trusts
 	ipv6Prefix    int
 
+	userAgentFrom      string
 	countryFrom        string
 	countryPlaceholder string
 
@@ -137,16 +138,24 @@ func (c *client) publish(r *http.Request) {
 	replacer(r).Set("http.contember.client_ip", ip)
 }
 
-// readCountryHeader applies country_from. It runs before headers are stripped,
-// since that header may be one of them. If it is repeated, the last line is the
-// one that the peer added.
-func (id *identifier) readCountryHeader(r *http.Request, c *client) {
-	if id.countryFrom == "" || !c.peerTrusted() {
-		return
+// readStatedHeaders applies user_agent_from and country_from. It runs before
+// headers are stripped, since these may be among them.
+func (id *identifier) readStatedHeaders(r *http.Request, c *client) {
+	if userAgent, ok := c.stated(r, id.userAgentFrom); ok {
+		c.userAgent = truncate(userAgent, maxUserAgent)
 	}
-	if lines := r.Header[id.countryFrom]; len(lines) > 0 {
-		c.setCountry(lines[len(lines)-1])
+	if country, ok := c.stated(r, id.countryFrom); ok {
+		c.setCountry(country)
 	}
+}
+
+// stated returns a header of a trusted peer. If it is repeated, the last line is
+// the one that the peer added.
+func (c *client) stated(r *http.Request, name string) (string, bool) {
+	if name == "" || !c.peerTrusted() || len(r.Header[name]) == 0 {
+		return "", false
+	}
+	return r.Header[name][len(r.Header[name])-1], true
 }
 
 // readCountryPlaceholder applies country. It runs after headers are stripped, so

@@ -27,7 +27,7 @@ func startExample(t *testing.T, path string, replace ...string) *Edge {
 
 func TestExamplesAdaptWithoutWarnings(t *testing.T) {
 	paths, _ := filepath.Glob("../examples/*/Caddyfile")
-	if len(paths) != 5 {
+	if len(paths) != 6 {
 		t.Errorf("each example needs a test here: %v", paths)
 	}
 	for _, path := range append(paths, "../Caddyfile.example") {
@@ -63,6 +63,24 @@ func TestCDNExample(t *testing.T) {
 	x = e.From(PublicPeer, headers...)
 	x.WantHeader(headerClientIP, PublicPeer)
 	x.WantHeader(headerCountry)
+}
+
+func TestBackendExample(t *testing.T) {
+	e := startExample(t, "examples/backend/Caddyfile", "contember_proxy", "metrics /metrics\ncontember_proxy")
+	forged := func() float64 { return scrape(e)["forged_headers_total"] }
+	before := forged()
+	headers := []string{"X-Contember-Client-IP: 198.18.0.1", "X-Contember-Client-User-Agent: " + strings.Repeat("u", 600), "User-Agent: own"}
+	x := e.From("10.0.2.7", headers...)
+	x.WantHeader(headerClientIP, "198.18.0.1")
+	x.WantHeader(headerClientUserAgent, strings.Repeat("u", 512))
+	x.WantHeader(headerAuthorization, backendKey)
+	fromBackend := forged() - before
+	x = e.From(PublicPeer, headers...)
+	x.WantHeader(headerClientIP, PublicPeer)
+	x.WantHeader(headerClientUserAgent, "own")
+	if all := forged() - before; fromBackend != 0 || all != 2 {
+		t.Errorf("%v headers counted as forged, %v of them the backend's", all, fromBackend)
+	}
 }
 
 func TestPathPrefixExample(t *testing.T) {

@@ -68,7 +68,7 @@ func Word(value string, words ...string) error {
 // take over.
 var reservedHeaders = []string{
 	"Accept-Encoding", "Authorization", "Connection", "Content-Length", "Content-Type", "Cookie",
-	"Host", "Origin", "Transfer-Encoding", "Upgrade", "User-Agent", "X-Contember-Client-User-Agent",
+	"Host", "Origin", "Transfer-Encoding", "Upgrade", "User-Agent",
 }
 
 // Header returns the canonical form of a header name, or fallback.

@@ -16,7 +16,7 @@ func TestStripsAndInjects(t *testing.T) {
 			"User-Agent: real", "user-agent: second",
 			"X-Contember-Client-IP: "+ForgedIP, "x-contember-client-ip: 192.0.2.67", "X-CONTEMBER-CLIENT-IP: 192.0.2.68",
 			"X-Contember-Client-User-Agent: forged", "x-contember-client-USER-agent: forged",
-			"x-contember-client-geo-country: XX", "X-Contember-Client-Anything: x", "X_Contember_Client_IP: "+ForgedIP,
+			"x-contember-client-geo-country: KP", "X-Contember-Client-Anything: x", "X_Contember_Client_IP: "+ForgedIP,
 			"X-Other: kept")
 		x.WantHeader(headerClientIP, PublicPeer)
 		x.WantHeader(headerClientUserAgent, "real")
@@ -86,20 +86,20 @@ func TestUserAgent(t *testing.T) {
 func TestCountry(t *testing.T) {
 	t.Setenv("SOME_SECRET", SecretA)
 	e := StartEdge(t, "country_from CF-IPCountry")
-	e.From(PrivatePeer, "cf-ipcountry: XX", "CF-IPCountry: CZ", headerCountry+": YY").WantHeader(headerCountry, "CZ")
+	e.From(PrivatePeer, "cf-ipcountry: KP", "CF-IPCountry: CZ", headerCountry+": YY").WantHeader(headerCountry, "CZ")
 	e.From(PrivatePeer, "CF-IPCountry: "+strings.Repeat("x", 100)).WantHeader(headerCountry, strings.Repeat("x", 64))
 	e.From(PrivatePeer, "CF-IPCountry: {env.SOME_SECRET}").WantHeader(headerCountry, "{env.SOME_SECRET}")
 	e.From(PrivatePeer, "CF-IPCountry: ", headerCountry+": YY").WantHeader(headerCountry)
-	e.From(PublicPeer, "CF-IPCountry: XX").WantHeader(headerCountry)
+	e.From(PublicPeer, "CF-IPCountry: KP").WantHeader(headerCountry)
 
 	e.Reload("country_from X-Geo\ncountry_header x-geo")
 	e.From(PrivatePeer, "X-Geo: CZ").WantHeader("X-Geo", "CZ")
-	x := e.From(PublicPeer, "X-GEO: XX", headerCountry+": YY")
+	x := e.From(PublicPeer, "X-GEO: KP", headerCountry+": YY")
 	x.WantHeader("X-Geo")
 	x.WantHeader(headerCountry)
 
 	e.Reload("country {query.c}{header.X-Contember-Client-Geo-Country}{geoip.unknown}")
-	e.Send(PublicPeer, "GET /?c=CZ", headerCountry+": XX").WantHeader(headerCountry, "CZ")
+	e.Send(PublicPeer, "GET /?c=CZ", headerCountry+": KP").WantHeader(headerCountry, "CZ")
 	e.Send(PublicPeer, "GET /?c=%7Benv.SOME_SECRET%7D").WantHeader(headerCountry, "{env.SOME_SECRET}")
 	e.Send(PublicPeer, "GET /?c=a%0D%0Ab").WantHeader(headerCountry)
 	e.Send(PublicPeer, "GET /").WantHeader(headerCountry)

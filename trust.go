@@ -167,7 +167,9 @@ func (id *identifier) readCountryPlaceholder(r *http.Request, c *client) {
 }
 
 func (c *client) setCountry(country string) {
-	if country = truncate(strings.TrimSpace(country), maxCountry); httpguts.ValidHeaderFieldValue(country) {
+	country = truncate(strings.TrimSpace(country), maxCountry)
+	// These two mean unknown, but the engine would score them as a new country.
+	if httpguts.ValidHeaderFieldValue(country) && !strings.EqualFold(country, "XX") && !strings.EqualFold(country, "ZZ") {
 		c.country = country
 	}
 }

@@ -36,8 +36,9 @@ type Handler struct {
 	ClientTokens string `json:"client_tokens,omitempty"`
 
 	// The proxies that may state the client's address: CIDR ranges, addresses or
-	// `private_ranges`. An item may hold several, separated by spaces or commas,
-	// and may use `{env.NAME}` or `{file./path}`. Default: none.
+	// `private_ranges`. An item may hold several, separated by spaces, commas or
+	// semicolons, with quotes and `#` comments, and may use `{env.NAME}` or
+	// `{file./path}`. Default: none.
 	TrustedProxies []string `json:"trusted_proxies,omitempty"`
 
 	// A module that supplies further trusted ranges, for those that change.

@@ -70,13 +70,13 @@ func (h *Handler) provisionTrust(ctx caddy.Context) error {
 	}
 	var ranges []netip.Prefix
 	for _, item := range h.TrustedProxies {
-		text, err := setting.Expand(item)
+		parsed, emptyFiles, err := setting.Ranges(item)
 		if err != nil {
 			return fmt.Errorf("trusted_proxies: %w", err)
 		}
-		parsed, err := chain.ParseRanges(text)
-		if err != nil {
-			return fmt.Errorf("trusted_proxies: %w", err)
+		for _, file := range emptyFiles {
+			h.observer.logger.Warn("a file of trusted_proxies has no range in it, so your proxies will be recorded as the clients; "+
+				"fill it and run caddy reload --force", zap.String("file", file))
 		}
 		ranges = append(ranges, parsed...)
 	}

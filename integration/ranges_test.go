@@ -1,0 +1,72 @@
+package integration
+
+import (
+	"fmt"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
+)
+
+func rangesFile(t *testing.T, text string) string {
+	return "{file." + WriteFile(t, filepath.Join(t.TempDir(), "ranges.txt"), text) + "}"
+}
+
+func TestRangesAsPeopleSaveThem(t *testing.T) {
+	sites := []string{
+		`"203.0.113.0/24; 2001:db8::/32 # 192.0.2.0/24"`,
+		`"` + rangesFile(t, "203.0.113.0/24 # 192.0.2.0/24") + " " + rangesFile(t, "2001:db8::/32") + `"`,
+	}
+	for _, text := range []string{
+		"# CDN\n203.0.113.0/24 # v4\n\n  # 192.0.2.0/24\n2001:db8::/32#v6",
+		"# 192.0.2.0/24\r203.0.113.0/24\r2001:db8::/32\r",
+		"\ufeff# 192.0.2.0/24\r\n203.0.113.0/24;\r\n2001:db8::/32;\r\n;\r\n",
+		`"203.0.113.0/24","2001:db8::/32"`,
+		`'203.0.113.0/24'; '2001:db8::/32'`,
+		"\"\n203.0.113.0/24\n2001:db8::/32\n\"",
+		"“203.0.113.0/24 2001:db8::/32”",
+	} {
+		sites = append(sites, rangesFile(t, text))
+	}
+	for _, ranges := range sites {
+		e := StartSite(t, Shortcut("trusted_proxies "+ranges))
+		for peer, client := range map[string]string{"203.0.113.9": PublicPeer, "2001:db8::9": PublicPeer, "192.0.2.9": "192.0.2.9"} {
+			e.From(peer, "X-Forwarded-For: "+PublicPeer).WantHeader(headerClientIP, client)
+		}
+		wantWarning(t)
+	}
+}
+
+func TestBadRangesNameTheFileTheLineAndTheRemedy(t *testing.T) {
+	e := StartEdge(t, "")
+	for line, advice := range map[string]string{
+		`["203.0.113.0/24"]`:           "JSON is not read",
+		`{"prefixes": []}`:             "JSON is not read",
+		"203.0.113.1-203.0.113.9":      "as CIDR ranges",
+		"203.0.113.1 - 203.0.113.9":    "as CIDR ranges",
+		"lb-1.example.com":             "trusted_proxies_source",
+		"traefik":                      "trusted_proxies_source",
+		"; 203.0.113.0/24":             "comment with #",
+		"// 203.0.113.0/24":            "comment with #",
+		"203.0.113.9:443":              "no port",
+		"[2001:db8::1]:443":            "no port",
+		"203.0.113.0/33":               "like 192.0.2.0/24",
+		"set_real_ip_from 10.0.0.0/8;": "like 192.0.2.0/24",
+		"; " + BackendKey:              "looks like a secret",
+	} {
+		file := rangesFile(t, "# proxies\r\n10.0.0.0/8\r\n"+line)
+		err := fmt.Sprint(e.TryLoad(Config("", Shortcut("trusted_proxies "+file))))
+		if WantNoSecret(t, err); !strings.Contains(err, file+", line 3") || !strings.Contains(err, advice) {
+			t.Errorf("%s gave %s", line, err)
+		}
+	}
+}
+
+func TestEmptyRangesFileWarns(t *testing.T) {
+	for _, text := range []string{"", "\n", "# 203.0.113.0/24\n"} {
+		file := rangesFile(t, text)
+		StartSite(t, Shortcut("trusted_proxies 10.0.0.1 {env.UNSET_RANGES} "+file))
+		wantWarning(t, "has no range", file)
+	}
+}

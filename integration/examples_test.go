@@ -20,14 +20,17 @@ func startExample(t *testing.T, path string, replace ...string) *Edge {
 	text := regexp.MustCompile(`(?m)^\S+\.example\.com \{$`).ReplaceAllString(ReadFile(t, "../"+path), "http://:PORT {")
 	text = strings.NewReplacer(append(replace, "engine:4000", "UPSTREAM")...).Replace(text)
 	e := NewEdge(t)
-	e.Load("{\ndefault_bind 127.0.0.1\nservers {\n" + ProxyProtocol + "}\n}\n" + text)
+	if !strings.Contains(text, "\n{\n") {
+		text = "\n{\n}\n" + text
+	}
+	e.Load(strings.Replace(text, "\n{\n", "\n{\ndefault_bind 127.0.0.1\nservers {\n"+ProxyProtocol+"}\n", 1))
 	wantWarning(t)
 	return e
 }
 
 func TestExamplesAdaptWithoutWarnings(t *testing.T) {
 	paths, _ := filepath.Glob("../examples/*/Caddyfile")
-	if len(paths) != 6 {
+	if len(paths) != 7 {
 		t.Errorf("each example needs a test here: %v", paths)
 	}
 	for _, path := range append(paths, "../Caddyfile.example") {
@@ -63,6 +66,24 @@ func TestCDNExample(t *testing.T) {
 	x = e.From(PublicPeer, headers...)
 	x.WantHeader(headerClientIP, PublicPeer)
 	x.WantHeader(headerCountry)
+}
+
+func TestCDNAccountExample(t *testing.T) {
+	t.Setenv("CDN_RANGES", "203.0.113.0/24")
+	for _, secret := range []string{"", SecretA} {
+		t.Setenv("ORIGIN_SECRET", secret)
+		e := startExample(t, "examples/cdn-account/Caddyfile")
+		for _, sent := range []string{"X-Other: 1", "X-Origin-Secret: ", "X-Origin-Secret: " + SecretB, "X-Origin-Secret: {env.ORIGIN_SECRET}"} {
+			if x := e.From("203.0.113.9", sent); x.Status != 403 || x.Upstream != nil {
+				t.Errorf("%q got %d", sent, x.Status)
+			}
+		}
+		if secret != "" {
+			x := e.From("203.0.113.9", "X-Origin-Secret: "+secret, "CF-Connecting-IP: "+PublicPeer)
+			x.WantHeader(headerClientIP, PublicPeer)
+			x.WantHeader("X-Origin-Secret")
+		}
+	}
 }
 
 func TestBackendExample(t *testing.T) {

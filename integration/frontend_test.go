@@ -2,6 +2,7 @@ package integration
 
 import (
 	"encoding/json"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -45,5 +46,50 @@ func TestIPv6PrefixLeavesCaddyTheWholeAddress(t *testing.T) {
 	x.WantHeader("X-Seen", address+" "+address)
 	if line := LogLine(t, "handled request"); !strings.Contains(line, `"client_ip":"`+address+`"`) {
 		t.Errorf("access log: %s", line)
+	}
+}
+
+// TestVendorTable runs each row of the manual against what that vendor sends for
+// a client who forges all it can.
+func TestVendorTable(t *testing.T) {
+	const forgedChain, v6, office = "X-Forwarded-For: " + ForgedIP, "2001:db8::9", "10.0.1.50"
+	cloudflare := []string{forgedChain + "," + v6, "CF-Connecting-IP: " + v6, "CF-IPCountry: CZ"}
+	vendors := map[string]struct {
+		ranges, peer, client, country string
+		headers                       []string
+	}{
+		"Cloudflare":        {"203.0.113.0/24", "203.0.113.9", v6, "CZ", cloudflare},
+		"Cloudflare Tunnel": {"", "127.0.0.1", v6, "CZ", cloudflare},
+		"CloudFront": {"203.0.113.0/24", "203.0.113.9", v6, "CZ", []string{
+			forgedChain + "," + v6, "CloudFront-Viewer-Address: " + v6 + ":9985", "CloudFront-Viewer-Country: CZ",
+		}},
+		"AWS ALB":                {"10.0.1.0/24", "10.0.1.7", office, "", []string{forgedChain + ", " + office + ":8080"}},
+		"Google's load balancer": {"", "35.191.0.9", PublicPeer, "", []string{forgedChain + "," + PublicPeer + ",203.0.113.80"}},
+		"Azure Front Door": {"203.0.113.0/24", "203.0.113.9", PublicPeer, "", []string{
+			forgedChain + ", " + PublicPeer, "X-Azure-ClientIP: " + ForgedIP, "X-Azure-SocketIP: " + PublicPeer,
+		}},
+		"Fly.io":                  {"", "172.16.0.2", v6, "", []string{forgedChain + ", " + v6 + ", 203.0.113.80", "Fly-Client-IP: " + v6}},
+		"Heroku and the like":     {"", "100.64.0.3", PublicPeer, "", []string{forgedChain + ", " + PublicPeer}},
+		"Kubernetes ingress":      {"10.244.0.0/16", "10.244.0.5", PublicPeer, "", []string{"X-Forwarded-For: " + PublicPeer, "X-Original-Forwarded-For: " + ForgedIP}},
+		"nginx, HAProxy":          {"10.0.1.0/24", "10.0.1.7", office, "", []string{forgedChain, "X-Forwarded-For: " + office}},
+		"Tailscale Serve, Funnel": {"", "127.0.0.1", "100.101.102.103", "", []string{"X-Forwarded-For: 100.101.102.103", "X-Real-IP: " + ForgedIP}},
+	}
+	rows := regexp.MustCompile("(?m)^\\| ([^|`]+) \\| (`trusted_proxies [^|]+) \\|").FindAllStringSubmatch(ReadFile(t, "../docs/configuration.md"), -1)
+	if len(rows) != len(vendors) {
+		t.Fatalf("the manual has %d rows, and this test %d", len(rows), len(vendors))
+	}
+	for _, row := range rows {
+		t.Run(row[1], func(t *testing.T) {
+			vendor := vendors[row[1]]
+			t.Setenv("RANGES", vendor.ranges)
+			e := StartSite(t, Shortcut(WithKey+strings.NewReplacer("`", "", "<br>", "\n").Replace(row[2])))
+			x := e.From(vendor.peer, vendor.headers...)
+			x.WantHeader(headerClientIP, vendor.client)
+			x.WantHeader(headerCountry, strings.Fields(vendor.country)...)
+			wantWarning(t)
+			if !strings.Contains(row[2], "0.0.0.0/0") {
+				e.From("198.18.0.1", vendor.headers...).WantHeader(headerClientIP, "198.18.0.1")
+			}
+		})
 	}
 }

@@ -250,14 +250,14 @@ func TestHandlerTwice(t *testing.T) {
 }
 
 func TestHandlerAgainInAnErrorRoute(t *testing.T) {
-	e := StartSite(t, Block(WithKey)+"reverse_proxy "+FreeAddr(t)+"\nhandle_errors {\n"+Proxied(WithKey)+"}")
+	e := StartSite(t, Block(WithKey)+"reverse_proxy "+DeadAddr+"\nhandle_errors {\n"+Proxied(WithKey)+"}")
 	x := e.Send(PrivatePeer, "GET /tenant", "Authorization: Bearer "+e.SignIn(), "X-Forwarded-For: "+PublicPeer)
 	x.WantHeader(headerAuthorization, "Bearer "+RawToken)
 	x.WantHeader(headerClientIP, PublicPeer)
 }
 
 func TestRetryToASecondUpstream(t *testing.T) {
-	e := StartSite(t, Block(WithKey)+"reverse_proxy "+FreeAddr(t)+` UPSTREAM {
+	e := StartSite(t, Block(WithKey)+"reverse_proxy "+DeadAddr+` UPSTREAM {
 		lb_policy round_robin
 		lb_retries 2
 		header_up X-Upstream {upstream_hostport}

@@ -44,6 +44,9 @@ func DieAfter(headers, body string) http.HandlerFunc {
 	}
 }
 
+// DeadAddr refuses connections. One from FreeAddr may be handed out again.
+const DeadAddr = "127.0.0.1:1"
+
 // FreeAddr returns a loopback address on which nothing listens.
 func FreeAddr(t testing.TB) string {
 	t.Helper()

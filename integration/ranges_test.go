@@ -70,3 +70,12 @@ func TestEmptyRangesFileWarns(t *testing.T) {
 		wantWarning(t, "has no range", file)
 	}
 }
+
+func TestRangesFileWithASpaceInItsPath(t *testing.T) {
+	file := "{file." + WriteFile(t, filepath.Join(t.TempDir(), "my ranges #1"), PrivatePeer) + "}"
+	e := StartSite(t, Shortcut("trusted_proxies `"+file+"`"))
+	e.From(PrivatePeer, "X-Forwarded-For: "+PublicPeer).WantHeader(headerClientIP, PublicPeer)
+	if err := e.TryLoad(Config("", Shortcut("trusted_proxies "+file))); !strings.Contains(fmt.Sprint(err), "in quotes") {
+		t.Errorf("got %v", err)
+	}
+}

@@ -31,6 +31,8 @@ func (e *RangeError) Advice() string {
 	switch {
 	case e.Item[0] == ';' || strings.HasPrefix(e.Item, "//"):
 		return "start a comment with #"
+	case strings.HasPrefix(e.Item, "{file."):
+		return "put a path with spaces in quotes"
 	case e.Item[0] == '{' || e.Item[0] == '[' && !strings.Contains(e.Item, "]:"):
 		return "JSON is not read; write the ranges alone, one on each line"
 	case dashed && (isAddress || from == ""):

@@ -96,7 +96,7 @@ func (c *credentials) open(headers http.Header, from credential, sealed string) 
 	if ok {
 		headers[headerAuthorization] = []string{string(value)}
 	}
-	return grant{credential: from, rejected: !ok}
+	return grant{credential: from, flagged: ok && seal.IsFlagged(sealed), rejected: !ok}
 }
 
 // reject answers a request whose sealed token did not open.

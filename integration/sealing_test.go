@@ -260,3 +260,25 @@ func TestStoredVersion1SessionsOpen(t *testing.T) {
 		x.WantHeader(headerAuthorization, "Bearer a1b2c3d4e5f60718293a4b5c6d7e8f9012345678")
 	}
 }
+
+func TestStoredVersion2SessionsOpenAndTheEdgeSpeaksAsItself(t *testing.T) {
+	const options = cookieMode + "session_secret first-session-secret-of-32-chars\n"
+	e := StartEdge(t, options)
+	headers := []string{"User-Agent: real", "X-Contember-Client-IP: " + ForgedIP, "X-Contember-Debug: 1"}
+	for _, x := range []Exchange{
+		e.From(PublicPeer, append(headers, "Authorization: Bearer "+StoredFlaggedToken)...),
+		e.From(PublicPeer, append(headers, wantSession, "Cookie: contember_session="+StoredFlaggedToken)...),
+	} {
+		x.WantHeader(headerAuthorization, "Bearer a1b2c3d4e5f60718293a4b5c6d7e8f9012345678")
+		x.WantHeader(headerClientIP, PublicPeer)
+		x.WantHeader(headerClientUserAgent, "real")
+		x.WantHeader(headerForwardedFor)
+		x.WantHeader(headerUserAgent, "caddy-contember")
+		x.WantHeader("X-Contember-Debug", "1")
+	}
+	e.From(PublicPeer, "Authorization: Bearer cseal2_"+StoredToken[7:]).WantRejected()
+	e.From(PublicPeer, "Authorization: Bearer cseal1_"+StoredFlaggedToken[7:]).WantRejected()
+
+	e.Reload(options + "forwarder off")
+	e.From(PublicPeer, "Authorization: Bearer "+StoredFlaggedToken).WantHeader(headerForwardedFor, PublicPeer)
+}

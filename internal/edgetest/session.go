@@ -7,7 +7,7 @@ import (
 )
 
 // SealedPattern finds a sealed token.
-var SealedPattern = regexp.MustCompile(`cseal1_[0-9a-f]{96}`)
+var SealedPattern = regexp.MustCompile(`cseal[12]_[0-9a-f]{96}`)
 
 // SignIn returns RawToken as the edge seals it. The upstream goes on sending it.
 func (e *Edge) SignIn() string {
@@ -77,3 +77,6 @@ func (x Exchange) WantCookie(want string) string {
 	}
 	return "Cookie: " + x.Cookie().Name + "=" + x.Cookie().Value
 }
+
+// StoredFlaggedToken is the same for version 2.
+const StoredFlaggedToken = "cseal2_0c0d0e0f101112131415161792f9a325f857ac4440220f4d672834d2c816391c54003247c93532bc97a7fabee8448c82"

@@ -7,7 +7,11 @@
 // in lower case: AES-256-GCM over the token's 20 bytes, with a random nonce and
 // the prefix as additional data. The key is HKDF-SHA-256 of the secret, with no
 // salt and the info "caddy-contember seal v1". Clients store these tokens, so
-// version 1 must open for ever; another format takes another digit.
+// each version must open for ever; another format takes another digit.
+//
+// Version 2 is the same with "cseal2_", and says that the engine has confirmed the
+// session's trustForwardedClientInfo. As the prefix is authenticated, neither can be
+// turned into the other.
 package seal
 
 import (
@@ -22,16 +26,17 @@ import (
 )
 
 const (
-	family  = "cseal"
-	prefix  = family + "1_"
-	keyInfo = "caddy-contember seal v1"
+	family        = "cseal"
+	prefix        = family + "1_"
+	flaggedPrefix = family + "2_"
+	keyInfo       = "caddy-contember seal v1"
 
 	tokenSize = 20
 	boxSize   = 12 + tokenSize + 16
 	sealedLen = len(prefix) + 2*boxSize
 )
 
-var additionalData = []byte(prefix)
+var version1, version2 = []byte(prefix), []byte(flaggedPrefix)
 
 // Token is a token of the engine, which writes it as 40 lower-case hex digits.
 type Token [tokenSize]byte
@@ -72,17 +77,26 @@ func NewKeyring(secrets ...string) (*Keyring, error) {
 	return ring, nil
 }
 
-// AppendSealed appends the sealed form of token to dst.
-func (k *Keyring) AppendSealed(dst []byte, token Token) []byte {
+// AppendSealed appends token to dst, sealed as version 1.
+func (k *Keyring) AppendSealed(dst []byte, token Token) []byte { return k.seal(dst, token, version1) }
+
+// AppendFlagged appends the token of a flagged session to dst, sealed as version 2.
+func (k *Keyring) AppendFlagged(dst []byte, token Token) []byte { return k.seal(dst, token, version2) }
+
+func (k *Keyring) seal(dst []byte, token Token, version []byte) []byte {
 	box := append(make([]byte, 0, boxSize), token[:]...)
-	box = k.keys[0].Seal(box[:0], nil, box, additionalData) //nolint:gosec // This AEAD draws its own random nonce.
-	return hex.AppendEncode(append(dst, prefix...), box)
+	box = k.keys[0].Seal(box[:0], nil, box, version) //nolint:gosec // This AEAD draws its own random nonce.
+	return hex.AppendEncode(append(dst, version...), box)
 }
 
 // AppendOpened appends the token inside sealed to dst, as the engine writes it.
 // It reports false if sealed is malformed or no secret opens it.
 func (k *Keyring) AppendOpened(dst []byte, sealed string) ([]byte, bool) {
-	if len(sealed) != sealedLen || !strings.HasPrefix(sealed, prefix) {
+	version := version1
+	if IsFlagged(sealed) {
+		version = version2
+	}
+	if len(sealed) != sealedLen || sealed[:len(version)] != string(version) {
 		return dst, false
 	}
 	var buf [boxSize + tokenSize]byte
@@ -91,12 +105,16 @@ func (k *Keyring) AppendOpened(dst []byte, sealed string) ([]byte, bool) {
 		return dst, false
 	}
 	for _, key := range k.keys {
-		if token, err := key.Open(plain, nil, box, additionalData); err == nil {
+		if token, err := key.Open(plain, nil, box, version); err == nil {
 			return hex.AppendEncode(dst, token), true
 		}
 	}
 	return dst, false
 }
+
+// IsFlagged reports whether sealed is of version 2. That is only a claim until it
+// has opened.
+func IsFlagged(sealed string) bool { return strings.HasPrefix(sealed, flaggedPrefix) }
 
 // LooksSealed reports whether s is meant as a sealed token, of any version and
 // however damaged. It is generous on purpose: what it misses counts as some

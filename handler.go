@@ -87,7 +87,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	}
 
 	// 4. Choose the credential.
-	request := session.Request{Request: out, PeerTrusted: this.client.peerTrusted()}
+	request := session.Request{Request: out, Client: &this.client}
 	if h.credentials != nil {
 		this.grant = h.credentials.authorize(request)
 		this.authorization = out.Header[headerAuthorization]

@@ -1,6 +1,7 @@
 package contember
 
 import (
+	"cmp"
 	"net/http"
 	"slices"
 	"strings"
@@ -34,7 +35,7 @@ func (h *clientHeaders) strip(headers http.Header, c *client) (forged int) {
 	for name := range headers {
 		if h.isClientHeader(name) {
 			delete(headers, name)
-			if !c.peerTrusted() || name != c.header && !slices.Contains(h.inputs, name) {
+			if !c.PeerTrusted() || name != c.header && !slices.Contains(h.inputs, name) {
 				forged++
 			}
 		}
@@ -79,21 +80,24 @@ func (h *clientHeaders) isOurHeader(name string) bool {
 // these two as the forwarder's. Any other may lack the flag, and then these two
 // are all that the engine knows of the client.
 func (h *clientHeaders) setForwarding(out *http.Request, c *client, flagged bool) {
-	asEdge := flagged && h.forwarder != ""
-	if asEdge {
-		out.Header[headerUserAgent] = []string{h.forwarder}
+	if flagged && h.forwarder != "" {
+		c.forward(out, h.forwarder, false)
 	} else {
-		out.Header[headerUserAgent] = []string{c.userAgent}
+		c.SpeakFor(out)
 	}
+}
 
+// SpeakFor makes out name the client even to an engine that sees no flag.
+func (c *client) SpeakFor(out *http.Request) { c.forward(out, c.userAgent, c.ip != "") }
+
+func (c *client) forward(out *http.Request, userAgent string, withAddress bool) {
+	out.Header[headerUserAgent] = []string{userAgent}
 	// reverse_proxy fills a missing X-Forwarded-For from RemoteAddr, and leaves
 	// out one that is nil.
-	if asEdge || c.ip == "" {
-		out.Header[headerForwardedFor] = nil
-	} else {
+	if withAddress {
 		delete(out.Header, headerForwardedFor)
+	} else {
+		out.Header[headerForwardedFor] = nil
 	}
-	if c.ip != "" {
-		out.RemoteAddr = c.remoteAddr
-	}
+	out.RemoteAddr = cmp.Or(c.remoteAddr, out.RemoteAddr)
 }

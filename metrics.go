@@ -26,6 +26,8 @@ type counters struct {
 	tokensReplaced   prometheus.Counter
 	keyRejections    prometheus.Counter
 	repliesBlocked   prometheus.Counter
+
+	flagConfirmed, flagAbsent, flagUnknown prometheus.Counter
 }
 
 func newCounters() *counters {
@@ -51,6 +53,8 @@ func newCounters() *counters {
 	c.tokensReplaced = counter("client_tokens_replaced_total", "Clients' own tokens that were replaced with the backend key.")
 	c.keyRejections = counter("backend_key_rejections_total", "Requests with the backend key that the engine answered with 401.")
 	c.repliesBlocked = counter("replies_blocked_total", "Replies replaced by a 502 because they could not be searched for tokens.")
+	answers := family("flag_questions_total", "What the engine said of the flag of each session that was sealed.", "answer")
+	c.flagConfirmed, c.flagAbsent, c.flagUnknown = answers.WithLabelValues("flagged"), answers.WithLabelValues("unflagged"), answers.WithLabelValues("unknown")
 	return c
 }
 

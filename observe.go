@@ -79,6 +79,18 @@ func (*observer) tokenRejected() { metrics.tokensRejected.Inc() }
 
 func (*observer) TokensSealed(count int) { metrics.tokensSealed.Add(float64(count)) }
 
+func (o *observer) FlagAsked(flagged bool, doubt error) {
+	switch {
+	case doubt != nil:
+		metrics.flagUnknown.Inc()
+		o.logger.Debug("could not learn whether a session is flagged, so it is sealed as version 1", zap.Error(doubt))
+	case flagged:
+		metrics.flagConfirmed.Inc()
+	default:
+		metrics.flagAbsent.Inc()
+	}
+}
+
 func (o *observer) KeyRejected() {
 	metrics.keyRejections.Inc()
 	o.keyRejected.Do(func() {

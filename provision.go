@@ -182,7 +182,7 @@ func (h *Handler) provisionCredentials() error {
 	h.credentials = &credentials{
 		backendKey: bearerPrefix + key, pass: h.ClientTokens == clientTokensPass, keyring: keyring, cookie: cookie,
 	}
-	h.guard = &session.Guard{Cookie: cookie, Later: routes.After(h), Observer: h.observer}
+	h.guard = &session.Guard{Cookie: cookie, Later: routes.After(h), Observer: h.observer, AskFlag: h.headers.forwarder != ""}
 	if sealing {
 		h.guard.Keyring = keyring
 	}

@@ -35,8 +35,8 @@ type client struct {
 // engineIP is ip as the engine gets it, which ipv6_prefix may have cut.
 func (c *client) engineIP() string { return strings.Trim(strings.TrimSuffix(c.remoteAddr, ":0"), "[]") }
 
-// peerTrusted reports whether the headers of the connection's peer are believed.
-func (c *client) peerTrusted() bool { return c.origin != chain.FromUntrustedPeer }
+// PeerTrusted reports whether the headers of the connection's peer are believed.
+func (c *client) PeerTrusted() bool { return c.origin != chain.FromUntrustedPeer }
 
 // identifier works out who the client is.
 type identifier struct {
@@ -152,7 +152,7 @@ func (id *identifier) readStatedHeaders(r *http.Request, c *client) {
 // stated returns a header of a trusted peer. If it is repeated, the last line is
 // the one that the peer added.
 func (c *client) stated(r *http.Request, name string) (string, bool) {
-	if name == "" || !c.peerTrusted() || len(r.Header[name]) == 0 {
+	if name == "" || !c.PeerTrusted() || len(r.Header[name]) == 0 {
 		return "", false
 	}
 	return r.Header[name][len(r.Header[name])-1], true

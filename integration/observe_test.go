@@ -39,7 +39,7 @@ func TestMetrics(t *testing.T) {
 	e.From(PublicPeer)
 
 	got := scrape(e)
-	if len(got) != 6*4+8 {
+	if len(got) != 6*4+8+3 {
 		t.Errorf("%d series", len(got))
 	}
 	for name := range got {
@@ -56,13 +56,14 @@ func TestMetrics(t *testing.T) {
 		`requests_total{credential="client",source="unreadable_chain"}`:    1,
 		`requests_total{credential="untouched",source="untrusted_peer"}`:   1,
 
-		"forged_headers_total":         2,
-		"unreadable_chains_total":      1,
-		"unroutable_requests_total":    1,
-		"tokens_sealed_total":          1,
-		"tokens_rejected_total":        1,
-		"backend_key_rejections_total": 1,
-		"replies_blocked_total":        1,
+		"forged_headers_total":                   2,
+		"unreadable_chains_total":                1,
+		"unroutable_requests_total":              1,
+		`flag_questions_total{answer="unknown"}`: 1,
+		"tokens_sealed_total":                    1,
+		"tokens_rejected_total":                  1,
+		"backend_key_rejections_total":           1,
+		"replies_blocked_total":                  1,
 	}
 	if !maps.Equal(got, want) {
 		t.Errorf("got  %v\nwant %v", got, want)

@@ -63,16 +63,25 @@ type Edge struct {
 	mu       sync.Mutex
 	answer   http.HandlerFunc
 	received []*http.Request
+
+	// The edge's own questions about a session's flag are kept apart.
+	flagAnswer http.HandlerFunc
+	questions  []*http.Request
 }
 
 // NewEdge starts the upstream, and loads no config.
 func NewEdge(t testing.TB) *Edge {
 	t.Helper()
-	e := &Edge{T: t, answer: ReplyJSON(`{}`)}
+	e := &Edge{T: t, answer: ReplyJSON(`{}`), flagAnswer: ReplyStatus(400, `{"errors":[{"message":"Cannot query field"}]}`)}
 	e.Upstream = httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		asks := isQuestion(r)
 		e.mu.Lock()
-		e.received = append(e.received, r)
 		answer := e.answer
+		if asks {
+			answer, e.questions = e.flagAnswer, append(e.questions, r)
+		} else {
+			e.received = append(e.received, r)
+		}
 		e.mu.Unlock()
 		answer(w, r)
 	}))

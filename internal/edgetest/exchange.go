@@ -166,3 +166,24 @@ func DialProxied(ctx context.Context, addr, peer string) (net.Conn, error) {
 	_, err = fmt.Fprintf(conn, line, peer)
 	return conn, err
 }
+
+// Post sends a body to /tenant, as JSON unless headers name a type.
+func (e *Edge) Post(body string, headers ...string) Exchange {
+	e.T.Helper()
+	return e.PostTo("/tenant", body, headers...)
+}
+
+// PostTo is Post for another path.
+func (e *Edge) PostTo(path, body string, headers ...string) Exchange {
+	e.T.Helper()
+	conn := DialAs(e.T, e.Addr, PublicPeer)
+	defer conn.Close()
+	head := strings.Join(append([]string{"POST " + path + " HTTP/1.1", "Host: api.example.com"}, headers...), "\r\n")
+	if !strings.Contains(head, "Content-Type") {
+		head += "\r\nContent-Type: application/json"
+	}
+	if strings.Contains(head, "chunked") {
+		return e.RoundTrip(conn, fmt.Sprintf("%s\r\n\r\n%x\r\n%s\r\n0\r\n\r\n", head, len(body), body))
+	}
+	return e.RoundTrip(conn, fmt.Sprintf("%s\r\nContent-Length: %d\r\n\r\n%s", head, len(body), body))
+}

@@ -1,7 +1,9 @@
 package edgetest
 
 import (
+	"bytes"
 	"fmt"
+	"io"
 	"net/http"
 	"regexp"
 )
@@ -80,3 +82,30 @@ func (x Exchange) WantCookie(want string) string {
 
 // StoredFlaggedToken is the same for version 2.
 const StoredFlaggedToken = "cseal2_0c0d0e0f101112131415161792f9a325f857ac4440220f4d672834d2c816391c54003247c93532bc97a7fabee8448c82"
+
+const question = `{"query":"{ me { sessions { isCurrent trustForwardedClientInfo } } }"}`
+
+func isQuestion(r *http.Request) bool {
+	if r.ContentLength != int64(len(question)) {
+		return false
+	}
+	body, _ := io.ReadAll(r.Body)
+	r.Body = io.NopCloser(bytes.NewReader(body))
+	return string(body) == question
+}
+
+// AnswerQuestionsWith sets the upstream's reply when the edge asks about a session's
+// flag. At first it is that of an engine before 2.2.
+func (e *Edge) AnswerQuestionsWith(handler http.HandlerFunc) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.flagAnswer = handler
+}
+
+// TakeQuestions returns the questions since the last call.
+func (e *Edge) TakeQuestions() []*http.Request {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	defer func() { e.questions = nil }()
+	return e.questions
+}

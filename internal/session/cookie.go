@@ -52,7 +52,7 @@ func overHTTPS(r Request) bool {
 	if r.TLS != nil {
 		return true
 	}
-	if !r.PeerTrusted {
+	if !r.Client.PeerTrusted() {
 		return false
 	}
 	// Any hop will do. A client that lies about this only makes its own cookie stricter.

@@ -18,7 +18,15 @@ import (
 // Request is a request on its way to the engine.
 type Request struct {
 	*http.Request
-	PeerTrusted bool // the peer's word counts on whether the client uses HTTPS
+	Client Client
+}
+
+// Client is the sender of a Request.
+type Client interface {
+	// PeerTrusted reports whether the headers of the connection's peer are believed.
+	PeerTrusted() bool
+	// SpeakFor makes r name the client even to an engine that sees no flag.
+	SpeakFor(r *http.Request)
 }
 
 func (r Request) replacer() *caddy.Replacer {
@@ -28,6 +36,7 @@ func (r Request) replacer() *caddy.Replacer {
 // Observer is told what a Guard sees and does.
 type Observer interface {
 	TokensSealed(count int)
+	FlagAsked(flagged bool, doubt error)
 	KeyRejected()
 	ReplyBlocked(r *http.Request, reason error)
 }
@@ -35,6 +44,7 @@ type Observer interface {
 // Guard watches the engine's replies.
 type Guard struct {
 	Keyring  *seal.Keyring // nil hands tokens out as they are
+	AskFlag  bool          // of each token, to seal a flagged one as such
 	Cookie   *Cookie
 	Later    *routes.Later
 	Observer Observer
@@ -50,6 +60,9 @@ func (g *Guard) ServeBackendKey(w http.ResponseWriter, r Request, next caddyhttp
 			reply.streamPath = r.URL.Path
 		} else {
 			askForWholeReply(r.Header)
+			if g.AskFlag {
+				reply.way = noteWay(r)
+			}
 		}
 	}
 	return reply.serve(next)

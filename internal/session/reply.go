@@ -9,6 +9,7 @@ import (
 
 	"github.com/caddy-contember/caddy-contember/internal/engine"
 	"github.com/caddy-contember/caddy-contember/internal/header"
+	"github.com/caddy-contember/caddy-contember/internal/seal"
 )
 
 type replyState uint8
@@ -34,6 +35,8 @@ type replyWriter struct {
 	guarded    bool   // tokens in this reply must be sealed...
 	streamPath string // ...unless the request goes to this path, which mints none
 
+	way *way // by which to ask the engine about tokens; nil for not at all
+
 	state  replyState
 	status int
 	body   []byte
@@ -52,7 +55,9 @@ func (rw *replyWriter) serve(next caddyhttp.Handler) error {
 		dropBodyHeaders(rw.w.Header()) // an error route writes the body instead
 		return err
 	}
-	body, err := rw.guard.sealReply(rw.w, rw.request, rw.body)
+	body, err := rw.guard.sealReply(rw.w, rw.request, rw.body, func(tokens []seal.Token) []seal.Token {
+		return rw.way.flagged(rw.request, next, tokens, rw.guard.Observer)
+	})
 	if err != nil {
 		rw.block(err)
 		return nil
@@ -69,13 +74,19 @@ func (rw *replyWriter) run(next caddyhttp.Handler) error {
 		if rw.state != replyHeld && rw.state != replyBlocked {
 			return
 		}
-		if cause := recover(); cause == http.ErrAbortHandler { //nolint:errorlint // net/http compares it the same way.
+		if isAbort(recover()) {
 			rw.block(errPartial)
-		} else if cause != nil {
-			panic(cause)
 		}
 	}()
 	return next.ServeHTTP(rw, rw.request.Request)
+}
+
+// isAbort takes the result of recover, and lets any other panic go on.
+func isAbort(cause any) bool {
+	if cause != nil && cause != http.ErrAbortHandler { //nolint:errorlint // net/http compares it the same way.
+		panic(cause)
+	}
+	return cause != nil
 }
 
 func (rw *replyWriter) Header() http.Header { return rw.w.Header() }

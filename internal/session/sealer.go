@@ -7,6 +7,7 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -26,8 +27,8 @@ var (
 )
 
 // sealReply returns the body to send in place of body, and makes the headers of
-// w fit it.
-func (g *Guard) sealReply(w http.ResponseWriter, r Request, body []byte) ([]byte, error) {
+// w fit it. ask returns those of some tokens whose sessions are flagged.
+func (g *Guard) sealReply(w http.ResponseWriter, r Request, body []byte, ask func([]seal.Token) []seal.Token) ([]byte, error) {
 	if len(body) == 0 {
 		return nil, nil
 	}
@@ -42,12 +43,26 @@ func (g *Guard) sealReply(w http.ResponseWriter, r Request, body []byte) ([]byte
 	if path := header.First(r.Header["X-Contember-Token-Path"]); path != "" && g.Cookie.usable(r) {
 		inCookie, setCookie = tokenAt(body, path)
 	}
-	sealed, count, err := seal.ReplaceTokens(body, func(dst []byte, token seal.Token) []byte {
+	var tokens, flagged []seal.Token
+	sealToken := func(dst []byte, token seal.Token) []byte {
+		if slices.Contains(flagged, token) {
+			return g.Keyring.AppendFlagged(dst, token)
+		}
+		return g.Keyring.AppendSealed(dst, token)
+	}
+	replace := func(dst []byte, token seal.Token) []byte {
+		if len(tokens) <= maxQuestions && !slices.Contains(tokens, token) {
+			tokens = append(tokens, token)
+		}
 		if setCookie && token == inCookie {
 			return append(dst, Placeholder...)
 		}
-		return g.Keyring.AppendSealed(dst, token)
-	})
+		return sealToken(dst, token)
+	}
+	sealed, count, err := seal.ReplaceTokens(body, replace)
+	if flagged = ask(tokens); flagged != nil {
+		sealed, count, err = seal.ReplaceTokens(body, replace)
+	}
 	if err != nil {
 		// Without a type, only a body that starts like JSON is taken for it.
 		if header.First(headers["Content-Type"]) != "" || bytes.IndexAny(bytes.TrimSpace(body), `{["`) == 0 {
@@ -57,7 +72,7 @@ func (g *Guard) sealReply(w http.ResponseWriter, r Request, body []byte) ([]byte
 	}
 
 	if setCookie {
-		g.Cookie.set(w, r, string(g.Keyring.AppendSealed(nil, inCookie)), cookieMaxAge)
+		g.Cookie.set(w, r, string(sealToken(nil, inCookie)), cookieMaxAge)
 	}
 	if count > 0 {
 		g.Observer.TokensSealed(count)

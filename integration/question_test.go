@@ -1,0 +1,185 @@
+package integration
+
+import (
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"strings"
+	"testing"
+
+	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
+)
+
+// sessions is the engine's answer, with the current session's flag between two others.
+func sessions(flagged bool) string {
+	other := fmt.Sprintf(`{"isCurrent":false,"trustForwardedClientInfo":%t}`, !flagged)
+	return fmt.Sprintf(`{"data":{"me":{"sessions":[%s,{"isCurrent":true,"trustForwardedClientInfo":%t},%[1]s]}}}`, other, flagged)
+}
+
+func startFlagged(t *testing.T, site string) *Edge {
+	t.Helper()
+	e := StartSite(t, site)
+	e.AnswerWith(ReplyJSON(SignInReply))
+	e.AnswerQuestionsWith(ReplyJSON(sessions(true)))
+	return e
+}
+
+func wantVersion(x Exchange, version string) {
+	x.T.Helper()
+	if token := x.SealedToken(); !strings.HasPrefix(token, "cseal"+version) {
+		x.T.Errorf("got %s, want version %s", token, version)
+	}
+}
+
+func TestTheQuestion(t *testing.T) {
+	e := startFlagged(t, Shortcut(cookieMode+"country CZ"))
+	x := e.PostTo("/tenant?query=x", gzipped("{}"), "User-Agent: real", "X-Contember-Client-IP: "+ForgedIP, "X-Group: a",
+		"Content-Encoding: gzip", "Content-Type: text/plain", "If-None-Match: *", "Transfer-Encoding: chunked")
+	wantVersion(x, "2")
+	questions := e.TakeQuestions()
+	if len(questions) != 1 || questions[0].Method != "POST" || questions[0].RequestURI != "/tenant" || questions[0].Host != "api.example.com" {
+		t.Fatalf("questions: %+v", questions)
+	}
+	asked := Exchange{T: t, Upstream: questions[0]}
+	for name, want := range map[string]string{
+		headerAuthorization: "Bearer " + RawToken, "Content-Type": "application/json", "X-Group": "a", headerCountry: "CZ",
+		headerClientIP: PublicPeer, headerForwardedFor: PublicPeer, headerClientUserAgent: "real", headerUserAgent: "real",
+	} {
+		asked.WantHeader(name, want)
+	}
+	asked.WantHeader("Content-Encoding")
+	asked.WantHeader("If-None-Match")
+
+	wantVersion(e.Send(PublicPeer, "GET /tenant?query=x"), "2")
+	if cookie := e.From(PublicPeer, tokenPath).WantCookie(plainCookie); !strings.Contains(cookie, "=cseal2_") {
+		t.Error(cookie)
+	}
+	e.AnswerQuestionsWith(ReplyJSON(gzipped(sessions(true)), "Content-Encoding: gzip"))
+	wantVersion(e.From(PublicPeer), "2")
+}
+
+func TestAnyDoubtSealsVersion1(t *testing.T) {
+	yes := sessions(true)
+	e := startFlagged(t, Shortcut(cookieMode))
+	for name, answer := range map[string]http.HandlerFunc{
+		"no flag":          ReplyJSON(sessions(false)),
+		"a permanent key":  ReplyJSON(`{"data":{"me":{"sessions":[]}}}`),
+		"two current":      ReplyJSON(strings.ReplaceAll(yes, "false", "true")),
+		"errors beside":    ReplyJSON(`{"errors":[{}],` + yes[1:]),
+		"not a session":    ReplyStatus(401, yes),
+		"an echo":          ReplyJSON(SignInReply),
+		"not JSON":         ReplyJSON(yes[:len(yes)-1]),
+		"unknown encoding": ReplyJSON(yes, "Content-Encoding: br"),
+		"too large":        ReplyJSON(yes + strings.Repeat(" ", maxReply)),
+		"cut short":        DieAfter("Content-Length: 1000\r\n", yes),
+		"no reply":         func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) },
+		"no reply, no end": func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() },
+	} {
+		t.Log(name)
+		e.AnswerQuestionsWith(answer)
+		x := e.Post(`{"query":"mutation { signIn(options: {trustForwardedClientInfo: true}) { result { token } } }"}`)
+		wantVersion(x, "1")
+		x.WantNoCookie()
+	}
+	wantWarning(t)
+	WantNoSecret(t, Logs.String())
+}
+
+func TestASlowAnswerDoesNotMarkTheEngineAsDown(t *testing.T) {
+	e := startFlagged(t, Shortcut(WithKey+"fail_duration 1h"))
+	e.AnswerQuestionsWith(func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })
+	wantVersion(e.From(PublicPeer), "1")
+	e.Send(PublicPeer, "GET /content/a/b").WantBody(SignInReply)
+}
+
+func TestTheReplyCannotVouchForItself(t *testing.T) {
+	e := startFlagged(t, Shortcut(WithKey))
+	e.AnswerQuestionsWith(ReplyJSON(sessions(false)))
+	e.AnswerWith(ReplyJSON(`{"token":"` + RawToken + `",` + sessions(true)[1:]))
+	if x := e.From(PublicPeer); !strings.Contains(x.Body, "cseal1_") {
+		t.Error(x.Body)
+	}
+}
+
+func TestEachTokenHasItsOwnAnswer(t *testing.T) {
+	e := startFlagged(t, Shortcut(WithKey))
+	e.AnswerQuestionsWith(func(w http.ResponseWriter, r *http.Request) {
+		ReplyJSON(sessions(r.Header.Get(headerAuthorization) == "Bearer "+identity(1).token()))(w, r)
+	})
+	for _, c := range []struct {
+		ids       []identity
+		versions  string
+		questions int
+	}{
+		{nil, "", 0},
+		{[]identity{2, 1, 1, 1, 1, 1, 2}, "1222221", 2},
+		{[]identity{1, 2, 3, 4}, "2111", 4},
+		{[]identity{1, 2, 3, 4, 5}, "11111", 0},
+	} {
+		tokens := []string{}
+		for _, id := range c.ids {
+			tokens = append(tokens, id.token())
+		}
+		reply, _ := json.Marshal(tokens)
+		e.AnswerWith(ReplyJSON(string(reply)))
+		var versions string
+		for _, sealed := range SealedPattern.FindAllString(e.From(PublicPeer).Body, -1) {
+			versions += sealed[5:6]
+		}
+		if questions := len(e.TakeQuestions()); versions != c.versions || questions != c.questions {
+			t.Errorf("%v gave the versions %q after %d questions", c.ids, versions, questions)
+		}
+	}
+}
+
+func TestNoQuestionWhereTheAnswerIsOfNoUse(t *testing.T) {
+	for _, option := range []string{"forwarder off", "sessions plain"} {
+		e := startFlagged(t, Shortcut(WithKey+option))
+		if x := e.From(PublicPeer); x.Status != 200 || strings.Contains(x.Body, "cseal2") || e.TakeQuestions() != nil {
+			t.Errorf("%s: got %s, or asked", option, x.Body)
+		}
+	}
+}
+
+func TestTheQuestionLeavesNoTrace(t *testing.T) {
+	e := startFlagged(t, "log\nlog_append outer {rp.header.X-From}\nheader >X-Deferred {rp.header.X-From}\nlog_append var {vars.from}\n"+
+		"route {\n"+Block(WithKey)+"log_append inner 1\n@question header Content-Type application/json\nvars @question from question\nreverse_proxy UPSTREAM\n}")
+	e.AnswerWith(ReplyJSON(SignInReply, "X-From: sign-in"))
+	e.AnswerQuestionsWith(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Link", "question")
+		w.WriteHeader(http.StatusEarlyHints)
+		ReplyJSON(sessions(true), "X-From: question", "Set-Cookie: from=question")(w, r)
+	})
+	x := e.From(PublicPeer)
+	wantVersion(x, "2")
+	line := LogLine(t, "handled request")
+	if seen := line + fmt.Sprint(x.Header); strings.Contains(seen, "question") || strings.Count(seen, `"inner"`) != 1 ||
+		x.Header.Get("X-Deferred") != "sign-in" || strings.Count(Logs.String(), "handled request") != 1 {
+		t.Errorf("the question shows in: %s", seen)
+	}
+	WantNoSecret(t, Logs.String())
+}
+
+func TestTheQuestionTakesTheSameWay(t *testing.T) {
+	app, handler := "reverse_proxy "+StartApp(t)+"\n", Block(WithKey)
+	for name, c := range map[string]struct{ site, path string }{
+		"a stripped prefix":    {"handle_path /api/* {\n" + Shortcut(WithKey) + "}", "/api/tenant"},
+		"rewritten after":      {"route {\n" + handler + "rewrite /login /tenant\nreverse_proxy /tenant UPSTREAM\n" + app + "}", "/login"},
+		"rewritten by proxy":   {Shortcut(WithKey + "rewrite /tenant"), "/login"},
+		"a later handle":       {"route {\n" + handler + "handle /tenant {\nreverse_proxy UPSTREAM\n}\nhandle {\n" + app + "}\n" + app + "}", "/tenant"},
+		"an earlier handle":    {"handle /tenant {\n" + handler + "}\nhandle {\n" + app + "}\nreverse_proxy UPSTREAM", "/tenant"},
+		"a variable upstream":  {"vars engine UPSTREAM\nmap {path} {to} {\ndefault {vars.engine}\n}\ncontember_proxy {to} {\n" + WithKey + "}", "/tenant"},
+		"a second handler":     {handler + Shortcut(WithKey), "/tenant"},
+		"buffered and flushed": {Shortcut(WithKey + "request_buffers 4KiB\nflush_interval -1"), "/tenant"},
+		"a response route":     {Shortcut(WithKey + "handle_response {\ncopy_response\n}"), "/tenant"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			e := startFlagged(t, c.site)
+			wantVersion(e.Send(PublicPeer, "POST "+c.path), "2")
+			if questions := e.TakeQuestions(); len(questions) != 1 || questions[0].URL.Path != "/tenant" ||
+				questions[0].Header.Get(headerAuthorization) != "Bearer "+RawToken {
+				t.Errorf("questions: %+v", questions)
+			}
+		})
+	}
+}

@@ -1,0 +1,121 @@
+// Package flagging adds trustForwardedClientInfo to the sign-ins in a request to
+// the Tenant API.
+//
+// It is a convenience and no guard. What it cannot read it leaves byte for byte as
+// it was, and the session that results is simply not flagged.
+package flagging
+
+import (
+	"bytes"
+	"encoding/json"
+	"io"
+	"mime"
+	"net/http"
+	"net/url"
+	"strconv"
+	"strings"
+)
+
+// A sign-in, even with an identity provider's data, is far smaller than these.
+const (
+	maxSize   = 64 << 10
+	maxTokens = 2000
+)
+
+// Request flags the sign-ins in r. It replaces the URL of r, and never writes to it.
+func Request(r *http.Request) {
+	if r.Method == http.MethodGet {
+		if form, ok := flagForm([]byte(r.URL.RawQuery)); ok {
+			flagged := *r.URL
+			flagged.RawQuery = string(form)
+			r.URL = &flagged
+		}
+		return
+	}
+	if r.Method != http.MethodPost || r.Body == nil || r.ContentLength > maxSize || r.Header["Content-Encoding"] != nil {
+		return
+	}
+	switch mediaType, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); mediaType {
+	case "application/json":
+		flagBody(r, flagJSON)
+	case "application/x-www-form-urlencoded":
+		flagBody(r, flagForm)
+	}
+}
+
+func flagBody(r *http.Request, flag func([]byte) ([]byte, bool)) {
+	body, err := io.ReadAll(io.LimitReader(r.Body, maxSize+1))
+	var rest io.Reader = r.Body
+	if err != nil {
+		rest = failedReader{err}
+	} else if flagged, ok := flag(body); ok {
+		body, r.ContentLength, r.TransferEncoding = flagged, int64(len(flagged)), nil
+		r.Header["Content-Length"] = []string{strconv.Itoa(len(flagged))}
+	}
+	r.Body = struct {
+		io.Reader
+		io.Closer
+	}{io.MultiReader(bytes.NewReader(body), rest), r.Body}
+}
+
+// failedReader hands the proxy the error that it would have met.
+type failedReader struct{ err error }
+
+func (f failedReader) Read([]byte) (int, error) { return 0, f.err }
+
+// object is a JSON object whose values stay as they were written. Unlike a struct,
+// it tells upper from lower case, as the engine does.
+type object map[string]json.RawMessage
+
+// get decodes a member, if it is there.
+func (o object) get(name string, value any) bool {
+	return o[name] == nil || json.Unmarshal(o[name], value) == nil
+}
+
+func encode(value any) json.RawMessage {
+	var text bytes.Buffer
+	encoder := json.NewEncoder(&text)
+	encoder.SetEscapeHTML(false)
+	_ = encoder.Encode(value) // all of it came from JSON or from a GraphQL literal
+	return bytes.TrimSpace(text.Bytes())
+}
+
+func flagJSON(body []byte) ([]byte, bool) {
+	var request object
+	var op operation
+	if len(body) > maxSize || json.Unmarshal(body, &request) != nil ||
+		!request.get("query", &op.query) || !request.get("operationName", &op.name) || !request.get("variables", &op.variables) {
+		return nil, false
+	}
+	if op.variables == nil {
+		op.variables = make(object)
+	}
+	if !op.flag() {
+		return nil, false
+	}
+	request["query"] = encode(op.query)
+	if len(op.variables) > 0 {
+		request["variables"] = encode(op.variables)
+	}
+	return encode(request), true
+}
+
+// flagForm is for a query string or a form, where the engine reads no JSON
+// variables. Only the query parameter changes.
+func flagForm(form []byte) ([]byte, bool) {
+	if len(form) > maxSize {
+		return nil, false
+	}
+	values, err := url.ParseQuery(string(form))
+	op := operation{query: values.Get("query"), name: values.Get("operationName")}
+	if err != nil || len(values["query"]) != 1 || !op.flag() {
+		return nil, false
+	}
+	pairs := strings.Split(string(form), "&")
+	for i, pair := range pairs {
+		if values, _ := url.ParseQuery(pair); values.Has("query") {
+			pairs[i] = "query=" + url.QueryEscape(op.query)
+		}
+	}
+	return []byte(strings.Join(pairs, "&")), true
+}

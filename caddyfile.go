@@ -43,6 +43,7 @@ func parseCaddyfile(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, e
 //		country                <placeholder>
 //		country_header         <name>
 //		sessions               sealed|cookie|plain
+//		flag_sessions          on|off
 //		session_secret         <current> [<old>...]
 //	}
 //
@@ -87,6 +88,7 @@ func newOptionParser(h *Handler) optionParser {
 		"country":                text(&h.Country),
 		"country_header":         text(&h.CountryHeader),
 		"sessions":               word(&h.Sessions, sessionsWords...),
+		"flag_sessions":          toggle(func(on bool) { h.FlagSessions = on }),
 		"session_secret":         list(&h.SessionSecret),
 	}}
 }

@@ -25,6 +25,7 @@ func TestEveryOptionHasItsJSONTwin(t *testing.T) {
 		trusted_hops 2
 		ipv6_prefix 64
 		user_agent_from X-Agent
+		flag_sessions on
 		forwarder off
 		country_from CF-IPCountry
 		country {geoip.country}
@@ -46,6 +47,7 @@ func TestEveryOptionHasItsJSONTwin(t *testing.T) {
 		"trusted_hops": 2,
 		"ipv6_prefix": 64,
 		"user_agent_from": "X-Agent",
+		"flag_sessions": true,
 		"forwarder": "off",
 		"country_from": "CF-IPCountry",
 		"country": "{geoip.country}",

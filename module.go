@@ -97,6 +97,11 @@ type Handler struct {
 	// clients are your own servers. Default: `sealed`.
 	Sessions string `json:"sessions,omitempty"`
 
+	// Whether to add trustForwardedClientInfo to each sign-in with the backend key,
+	// so that the engine records both the client and the edge for the whole
+	// session. It needs engine 2.2. Default: false.
+	FlagSessions bool `json:"flag_sessions,omitempty"`
+
 	// The secrets for sealed tokens, each of 32 characters or more and written
 	// like api_key. The first seals and all open. Default: the api_key.
 	SessionSecret []string `json:"session_secret,omitempty"`

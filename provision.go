@@ -167,8 +167,13 @@ func (h *Handler) provisionCredentials() error {
 	}
 
 	sealing := h.Sessions != sessionsPlain
-	if !sealing && len(h.SessionSecret) > 0 {
+	switch {
+	case !sealing && len(h.SessionSecret) > 0:
 		return errors.New("session_secret: has no effect with sessions plain")
+	case !sealing && h.FlagSessions:
+		return errors.New("flag_sessions: with sessions plain, every client would hold a token that can name any address")
+	case h.FlagSessions && h.headers.forwarder == "":
+		return errors.New("flag_sessions: with forwarder off, the edge would never be recorded as the forwarder; remove one of the two")
 	}
 	keyring, err := newKeyring(h.SessionSecret, key)
 	if err != nil {
@@ -182,7 +187,7 @@ func (h *Handler) provisionCredentials() error {
 	h.credentials = &credentials{
 		backendKey: bearerPrefix + key, pass: h.ClientTokens == clientTokensPass, keyring: keyring, cookie: cookie,
 	}
-	h.guard = &session.Guard{Cookie: cookie, Later: routes.After(h), Observer: h.observer, AskFlag: h.headers.forwarder != ""}
+	h.guard = &session.Guard{Cookie: cookie, Later: routes.After(h), Observer: h.observer, AskFlag: h.headers.forwarder != "", AddFlag: h.FlagSessions}
 	if sealing {
 		h.guard.Keyring = keyring
 	}
@@ -200,6 +205,8 @@ func (h *Handler) refuseKeyOptions() error {
 		option = "forwarder"
 	case h.Sessions != "":
 		option = "sessions"
+	case h.FlagSessions:
+		option = "flag_sessions"
 	case len(h.SessionSecret) > 0:
 		option = "session_secret"
 	default:

@@ -80,3 +80,13 @@ func IsStreamingPath(u *url.URL) bool {
 		return false
 	}
 }
+
+// IsTenantPath reports whether u names the Tenant API, perhaps under a prefix that
+// is yet to be stripped. It is not the opposite of IsStreamingPath: many paths are
+// neither.
+func IsTenantPath(u *url.URL) bool {
+	prefix, named := strings.CutSuffix(strings.TrimSuffix(strings.ToLower(u.Path), "/"), "/tenant")
+	return named && !projectRoute.MatchString(prefix)
+}
+
+var projectRoute = regexp.MustCompile(`/(content/[^/]+|system|actions)$`)

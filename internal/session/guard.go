@@ -4,12 +4,14 @@ package session
 
 import (
 	"net/http"
+	"net/url"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-contember/caddy-contember/internal/engine"
+	"github.com/caddy-contember/caddy-contember/internal/flagging"
 	"github.com/caddy-contember/caddy-contember/internal/header"
 	"github.com/caddy-contember/caddy-contember/internal/routes"
 	"github.com/caddy-contember/caddy-contember/internal/seal"
@@ -45,6 +47,7 @@ type Observer interface {
 type Guard struct {
 	Keyring  *seal.Keyring // nil hands tokens out as they are
 	AskFlag  bool          // of each token, to seal a flagged one as such
+	AddFlag  bool          // to each sign-in
 	Cookie   *Cookie
 	Later    *routes.Later
 	Observer Observer
@@ -60,6 +63,9 @@ func (g *Guard) ServeBackendKey(w http.ResponseWriter, r Request, next caddyhttp
 			reply.streamPath = r.URL.Path
 		} else {
 			askForWholeReply(r.Header)
+			if g.AddFlag && g.reachesTenant(r.Request) {
+				flagging.Request(r.Request)
+			}
 			if g.AskFlag {
 				reply.way = noteWay(r)
 			}
@@ -78,6 +84,11 @@ func (g *Guard) ServeCookie(w http.ResponseWriter, r Request, next caddyhttp.Han
 // tokens, so that the reply can pass untouched.
 func (g *Guard) streams(r *http.Request) bool {
 	return engine.IsStreamingPath(r.URL) && g.Later.AllRewrites(r, engine.IsStreamingPath)
+}
+
+// reachesTenant reports whether r seems to be for the Tenant API.
+func (g *Guard) reachesTenant(r *http.Request) bool {
+	return engine.IsTenantPath(r.URL) || !g.Later.AllRewrites(r, func(u *url.URL) bool { return !engine.IsTenantPath(u) })
 }
 
 // askForWholeReply takes away the client's ways to get a reply that we cannot read.

@@ -52,6 +52,7 @@ type credentials struct {
 
 // grant is the credential of one request.
 type grant struct {
+	sealed     string // the token that was opened, if any
 	credential credential
 	flagged    bool // the engine is known to believe our headers
 	replaced   bool // the client sent a token of its own, and it was dropped
@@ -96,7 +97,7 @@ func (c *credentials) open(headers http.Header, from credential, sealed string) 
 	if ok {
 		headers[headerAuthorization] = []string{string(value)}
 	}
-	return grant{credential: from, flagged: ok && seal.IsFlagged(sealed), rejected: !ok}
+	return grant{credential: from, sealed: sealed, flagged: ok && seal.IsFlagged(sealed), rejected: !ok}
 }
 
 // reject answers a request whose sealed token did not open.

@@ -107,7 +107,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	case credentialBackendKey:
 		return h.guard.ServeBackendKey(w, request, next)
 	case credentialCookie:
-		return h.guard.ServeCookie(w, request, next)
+		return h.guard.ServeCookie(w, request, next, this.sealed)
 	default:
 		return next.ServeHTTP(w, out)
 	}

@@ -15,8 +15,8 @@ const (
 )
 
 const (
-	plainCookie   = "contember_session=T; Path=/; Max-Age=1209600; HttpOnly; SameSite=Strict"
-	secureCookie  = "__Host-contember_session=T; Path=/; Max-Age=1209600; HttpOnly; Secure; SameSite=Strict"
+	plainCookie   = "contember_session=T; Path=/; Max-Age=34560000; HttpOnly; SameSite=Strict"
+	secureCookie  = "__Host-contember_session=T; Path=/; Max-Age=34560000; HttpOnly; Secure; SameSite=Strict"
 	clearedCookie = "contember_session=; Path=/; Max-Age=0; HttpOnly; SameSite=Strict"
 )
 
@@ -38,7 +38,6 @@ func TestCookieCountsOnlyWithThePlaceholderAndIsNeverForwarded(t *testing.T) {
 	x.WantHeader(headerAuthorization, "Bearer "+RawToken)
 	x.WantHeader(headerForwardedFor, PublicPeer)
 	x.WantHeader("Cookie", "a=1; b=2")
-	x.WantNoCookie()
 
 	for _, authorization := range []string{"", "Bearer __LOGIN_TOKEN__", "Bearer own"} {
 		x = e.From(PublicPeer, cookie, "Authorization: "+authorization)
@@ -89,7 +88,9 @@ func TestTokenPath(t *testing.T) {
 		x.WantSealed(SignInReply)
 		x.WantNoCookie()
 	}
-	e.From(PublicPeer, wantSession, cookie, tokenPath).WantNoCookie()
+	if got := e.From(PublicPeer, wantSession, cookie, tokenPath).WantCookie(plainCookie); got != cookie {
+		t.Errorf("a signed-in caller's reply changed the cookie to %s", got)
+	}
 
 	// No copy of the cookie's token is left for scripts, and other tokens are sealed.
 	e.AnswerWith(ReplyJSON(`{"a":["` + OtherKey + `"],"copy":"` + OtherKey + `","b":"` + RawToken + `"}`))
@@ -137,4 +138,16 @@ func TestCookieIsCleared(t *testing.T) {
 	}
 	e.AnswerWith(ReplyStatus(403, `{}`))
 	e.From(PublicPeer, wantSession, cookie).WantNoCookie()
+}
+
+func TestCookieIsRenewedWhileItsSessionLives(t *testing.T) {
+	e, cookie := startSignedIn(t)
+	e.AnswerWith(ReplyJSON(`{}`, "Cache-Control: max-age=60"))
+	x := e.From(PublicPeer, wantSession, cookie)
+	if got := x.WantCookie(plainCookie); got != cookie || x.Header.Get("Cache-Control") != "no-store" {
+		t.Errorf("got %v", x.Header)
+	}
+	e.Send(PublicPeer, "GET /content/a/b", wantSession, cookie).WantNoCookie()
+	e.From(PublicPeer, wantSession, cookie, "Sec-Fetch-Site: same-site").WantNoCookie()
+	e.From(PublicPeer, "Authorization: Bearer "+SealedPattern.FindString(cookie), cookie).WantNoCookie()
 }

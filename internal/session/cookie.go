@@ -16,7 +16,9 @@ const (
 	cookieName       = "contember_session"
 	secureCookieName = "__Host-" + cookieName // no other host, and no plain HTTP page, can set it
 
-	cookieMaxAge = 14 * 24 * 60 * 60
+	// The engine decides when a session ends. This is the longest that browsers
+	// allow, and it starts again whenever the Tenant API accepts the cookie.
+	cookieMaxAge = 400 * 24 * 60 * 60
 )
 
 // Cookie keeps a sealed token where a page's scripts cannot read it.
@@ -93,6 +95,12 @@ func (c *Cookie) Read(r Request) (string, bool) {
 		return "", false
 	}
 	return cookies[0].Value, true
+}
+
+// renew gives the cookie that r has its whole life again.
+func (c *Cookie) renew(w http.ResponseWriter, r Request, sealed string) {
+	c.set(w, r, sealed, cookieMaxAge)
+	w.Header()["Cache-Control"] = []string{"no-store"}
 }
 
 // Clear tells the browser to forget the cookie.

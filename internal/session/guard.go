@@ -74,9 +74,10 @@ func (g *Guard) ServeBackendKey(w http.ResponseWriter, r Request, next caddyhttp
 	return reply.serve(next)
 }
 
-// ServeCookie runs next, and clears the cookie if its session has ended.
-func (g *Guard) ServeCookie(w http.ResponseWriter, r Request, next caddyhttp.Handler) error {
-	reply := &replyWriter{w: w, guard: g, request: r, byCookie: true}
+// ServeCookie runs next for a request whose cookie held sealed. It clears the cookie
+// if its session has ended, and otherwise renews it.
+func (g *Guard) ServeCookie(w http.ResponseWriter, r Request, next caddyhttp.Handler, sealed string) error {
+	reply := &replyWriter{w: w, guard: g, request: r, cookie: sealed}
 	return reply.serve(next)
 }
 

@@ -31,7 +31,7 @@ type replyWriter struct {
 	guard   *Guard
 	request Request
 
-	byCookie   bool   // the request has the cookie's session, not the backend key
+	cookie     string // the sealed token that authorizes the request; empty for the backend key
 	guarded    bool   // tokens in this reply must be sealed...
 	streamPath string // ...unless the request goes to this path, which mints none
 
@@ -100,12 +100,15 @@ func (rw *replyWriter) WriteHeader(status int) {
 		return
 	}
 	headers := rw.w.Header()
-	if rw.engineRefused(status) {
-		if rw.byCookie {
-			rw.guard.Cookie.Clear(rw.w, rw.request)
-		} else {
-			rw.guard.Observer.KeyRejected()
-		}
+	switch refused := rw.engineRefused(status); {
+	case refused && rw.cookie == "":
+		rw.guard.Observer.KeyRejected()
+	case refused:
+		rw.guard.Cookie.Clear(rw.w, rw.request)
+	// Pages ask the Tenant API who they are as they load. Other replies may be cached,
+	// or be so slow that they would undo a sign-in made meanwhile.
+	case rw.cookie != "" && status == http.StatusOK && rw.guard.reachesTenant(rw.request.Request):
+		rw.guard.Cookie.renew(rw.w, rw.request, rw.cookie)
 	}
 
 	sealing := rw.guarded && !rw.stillStreams()

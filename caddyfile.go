@@ -44,6 +44,7 @@ func parseCaddyfile(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, e
 //		country_header         <name>
 //		sessions               sealed|cookie|plain
 //		flag_sessions          on|off
+//		cookie_name            <name>
 //		session_secret         <current> [<old>...]
 //	}
 //
@@ -89,6 +90,7 @@ func newOptionParser(h *Handler) optionParser {
 		"country_header":         text(&h.CountryHeader),
 		"sessions":               word(&h.Sessions, sessionsWords...),
 		"flag_sessions":          toggle(func(on bool) { h.FlagSessions = on }),
+		"cookie_name":            text(&h.CookieName),
 		"session_secret":         list(&h.SessionSecret),
 	}}
 }

@@ -26,6 +26,7 @@ func TestEveryOptionHasItsJSONTwin(t *testing.T) {
 		ipv6_prefix 64
 		user_agent_from X-Agent
 		flag_sessions on
+		cookie_name shop
 		forwarder off
 		country_from CF-IPCountry
 		country {geoip.country}
@@ -48,6 +49,7 @@ func TestEveryOptionHasItsJSONTwin(t *testing.T) {
 		"ipv6_prefix": 64,
 		"user_agent_from": "X-Agent",
 		"flag_sessions": true,
+		"cookie_name": "shop",
 		"forwarder": "off",
 		"country_from": "CF-IPCountry",
 		"country": "{geoip.country}",

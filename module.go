@@ -102,6 +102,10 @@ type Handler struct {
 	// session. It needs engine 2.2. Default: false.
 	FlagSessions bool `json:"flag_sessions,omitempty"`
 
+	// The name of the session cookie, which gains `__Host-` over HTTPS. Edges that
+	// share a host name need one each. Default: `contember_session`.
+	CookieName string `json:"cookie_name,omitempty"`
+
 	// The secrets for sealed tokens, each of 32 characters or more and written
 	// like api_key. The first seals and all open. Default: the api_key.
 	SessionSecret []string `json:"session_secret,omitempty"`

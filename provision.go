@@ -151,6 +151,9 @@ func (h *Handler) provisionCredentials() error {
 	if err := setting.Word(h.Sessions, sessionsWords...); err != nil {
 		return fmt.Errorf("sessions: %w", err)
 	}
+	if h.CookieName != "" && h.Sessions != sessionsCookie {
+		return errors.New("cookie_name: has no effect without sessions cookie")
+	}
 	if h.APIKey == "" {
 		return h.refuseKeyOptions()
 	}
@@ -183,7 +186,10 @@ func (h *Handler) provisionCredentials() error {
 		h.observer.logger.Warn("api_key is too short to seal sessions safely; set session_secret", zap.Int("min_length", minSecretLength))
 	}
 
-	cookie := &session.Cookie{Enabled: h.Sessions == sessionsCookie}
+	cookie, err := session.NewCookie(h.CookieName, h.Sessions == sessionsCookie)
+	if err != nil {
+		return fmt.Errorf("cookie_name: %w", err)
+	}
 	h.credentials = &credentials{
 		backendKey: bearerPrefix + key, pass: h.ClientTokens == clientTokensPass, keyring: keyring, cookie: cookie,
 	}

@@ -151,3 +151,26 @@ func TestCookieIsRenewedWhileItsSessionLives(t *testing.T) {
 	e.From(PublicPeer, wantSession, cookie, "Sec-Fetch-Site: same-site").WantNoCookie()
 	e.From(PublicPeer, "Authorization: Bearer "+SealedPattern.FindString(cookie), cookie).WantNoCookie()
 }
+
+func TestTwoEdgesOnOneHostKeepTheirCookiesApart(t *testing.T) {
+	edge := func(prefix, options string) string {
+		return "handle_path " + prefix + "/* {\n" + Shortcut(cookieMode+"trusted_proxies "+PrivatePeer+"\n"+options) + "}\n"
+	}
+	named := func(cookie string) string { return strings.Replace(cookie, "contember_session", "shop", 1) }
+	e := StartSite(t, edge("/a", "")+edge("/b", "cookie_name shop\nsession_secret "+SecretB))
+	e.AnswerWith(ReplyJSON(SignInReply))
+	a := e.Send(PublicPeer, "POST /a/tenant", tokenPath).WantCookie(plainCookie)
+	e.Send(PrivatePeer, "POST /b/tenant", tokenPath, "X-Forwarded-Proto: https").WantCookie(named(secureCookie))
+	e.AnswerWith(ReplyJSON(strings.Replace(SignInReply, RawToken, OtherKey, 1)))
+	b := e.Send(PublicPeer, "POST /b/tenant", tokenPath).WantCookie(named(plainCookie))
+
+	e.Send(PublicPeer, "POST /a/tenant", wantSession, a, b).WantHeader(headerAuthorization, "Bearer "+RawToken)
+	x := e.Send(PublicPeer, "POST /b/tenant", wantSession, a, b+"; __Host-shop=x; other=1")
+	x.WantHeader(headerAuthorization, "Bearer "+OtherKey)
+	x.WantHeader("Cookie", "other=1")
+	x = e.Send(PublicPeer, "POST /b/tenant", wantSession, a)
+	x.WantHeader(headerAuthorization)
+	x.WantNoCookie()
+	e.AnswerWith(ReplyStatus(401, `{}`))
+	e.Send(PublicPeer, "POST /b/tenant", wantSession, a, b).WantCookie(named(clearedCookie))
+}

@@ -1,20 +1,27 @@
 package session
 
 import (
+	"cmp"
+	"errors"
+	"fmt"
 	"net/http"
+	"regexp"
 	"strings"
 
+	"golang.org/x/net/http/httpguts"
+
 	"github.com/caddy-contember/caddy-contember/internal/header"
+	"github.com/caddy-contember/caddy-contember/internal/secret"
 )
 
 // Placeholder is what Contember's admin holds, and sends as its token, in place of
 // the session in the cookie.
 const Placeholder = "__SESSION_TOKEN__"
 
-// Browsers store the cookie under these names, so they must never change.
 const (
-	cookieName       = "contember_session"
-	secureCookieName = "__Host-" + cookieName // no other host, and no plain HTTP page, can set it
+	// Browsers store the cookie under these, so they must never change.
+	defaultName  = "contember_session"
+	securePrefix = "__Host-" // no other host, and no plain HTTP page, can set such a cookie
 
 	// The engine decides when a session ends. This is the longest that browsers
 	// allow, and it starts again whenever the Tenant API accepts the cookie.
@@ -23,8 +30,25 @@ const (
 
 // Cookie keeps a sealed token where a page's scripts cannot read it.
 type Cookie struct {
-	Enabled bool // if not, it is still removed from requests
+	enabled               bool
+	plainName, secureName string
 }
+
+// NewCookie returns a cookie with a name, or "" for the default. One that is not
+// enabled is never set or read, but is still removed from requests.
+func NewCookie(name string, enabled bool) (*Cookie, error) {
+	name = cmp.Or(name, defaultName)
+	switch {
+	case !httpguts.ValidHeaderFieldName(name): // the same grammar
+		return nil, fmt.Errorf("%s is not a cookie name; use letters, digits, - and _", secret.Quote(name))
+	case browserPrefix.MatchString(name):
+		return nil, errors.New("leave out the prefix; over HTTPS the name gains __Host- by itself")
+	}
+	return &Cookie{enabled: enabled, plainName: name, secureName: securePrefix + name}, nil
+}
+
+// browserPrefix matches the names that browsers refuse over plain HTTP.
+var browserPrefix = regexp.MustCompile(`(?i)^__(host|secure|http)-`)
 
 // usable reports whether r may read or set the session cookie.
 //
@@ -34,7 +58,7 @@ type Cookie struct {
 // since both uses of the cookie need a custom header, and across origins that
 // brings Origin with it.
 func (c *Cookie) usable(r Request) bool {
-	if !c.Enabled {
+	if !c.enabled {
 		return false
 	}
 	if site := r.Header["Sec-Fetch-Site"]; site != nil {
@@ -69,11 +93,11 @@ func overHTTPS(r Request) bool {
 	return false
 }
 
-func (*Cookie) name(secure bool) string {
+func (c *Cookie) name(secure bool) string {
 	if secure {
-		return secureCookieName
+		return c.secureName
 	}
-	return cookieName
+	return c.plainName
 }
 
 func (c *Cookie) set(w http.ResponseWriter, r Request, value string, maxAge int) {
@@ -106,11 +130,12 @@ func (c *Cookie) renew(w http.ResponseWriter, r Request, sealed string) {
 // Clear tells the browser to forget the cookie.
 func (c *Cookie) Clear(w http.ResponseWriter, r Request) { c.set(w, r, "", -1) }
 
-// Remove takes the cookie out of a request's headers.
-func (*Cookie) Remove(headers http.Header) {
+// Remove takes the cookie out of a request's headers. One with the default name
+// goes too: it is another edge's, or was ours before a change of name.
+func (c *Cookie) Remove(headers http.Header) {
 	header.RemoveItems(headers, "Cookie", ";", func(pair string) bool {
 		name, _, _ := strings.Cut(pair, "=")
-		name = header.Trim(name)
-		return name == cookieName || name == secureCookieName
+		name = strings.TrimPrefix(header.Trim(name), securePrefix)
+		return name == c.plainName || name == defaultName
 	})
 }

@@ -14,8 +14,9 @@ func FuzzCookieHeader(f *testing.F) {
 			return
 		}
 		r := &http.Request{Header: http.Header{"Cookie": {text, "kept=1"}}}
-		new(Cookie).Remove(r.Header)
-		if len(r.CookiesNamed(cookieName))+len(r.CookiesNamed(secureCookieName)) > 0 {
+		cookie, _ := NewCookie("", true)
+		cookie.Remove(r.Header)
+		if len(r.CookiesNamed(cookie.plainName))+len(r.CookiesNamed(cookie.secureName)) > 0 {
 			t.Fatalf("Cookie: %q left %v", text, r.Header)
 		}
 	})

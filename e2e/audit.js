@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict'
 import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { graphql, noteMigration, randomIP, signIn } from './lib/api.js'
+import { changePasswordMutation, graphql, noteMigration, randomIP, randomPrivateIP, signIn, signInMutation } from './lib/api.js'
 import { startEdge } from './lib/edge.js'
 import { randomToken } from './lib/engine.js'
 
@@ -28,12 +28,7 @@ export default ({ engine, admin, key, edge, needs22 }) => {
 			assert.equal(entry.ipAddress, client.from)
 			assert.equal(entry.userAgent, recorded)
 			assert.equal(entry.metadata.forwarderUserAgent, 'caddy-contember')
-			// The engine sees the edge where it sees this process.
-			const direct = { email: `${randomToken()}@example.com`, password: 'wrong' }
-			await signIn(engine.url, direct, { token: key, headers: { 'X-Contember-Client-IP': randomIP() } })
-			const [control] = await admin.auditLog({ personInputIdentifier: direct.email })
-			assert.ok(control.metadata.forwarderIp)
-			assert.equal(entry.metadata.forwarderIp, control.metadata.forwarderIp)
+			assert.equal(entry.metadata.forwarderIp, await admin.ownAddress(key))
 		}
 	})
 
@@ -77,6 +72,44 @@ export default ({ engine, admin, key, edge, needs22 }) => {
 			})
 		})
 	}
+
+	for (const [network, address] of [['public', randomIP], ['private', randomPrivateIP]]) {
+		for (const [how, options, flagged] of [['asks for the flag', '', true], ['is flagged by the edge', 'flag_sessions on', false]]) {
+			it(`logs both the edge and a signed-in ${network} client who ${how}`, needs22, async () => {
+				const [url, person] = [await startEdge(engine, key, options), await admin.createPerson()]
+				const { token } = await signIn(url, person, { flagged, ...forger('first browser', address()) })
+				assert.match(token, /^cseal2_/)
+				const later = forger('later browser', address())
+				assert.ok((await graphql(`${url}/tenant`, changePasswordMutation(person), { token, ...later })).data.changeMyPassword.ok)
+				assert.deepEqual(await admin.actors(person, 'password_change'), [[later.from, 'later browser', await admin.ownAddress(key), 'caddy-contember']])
+			})
+		}
+	}
+
+	it('does not take a request for the flag as the flag', needs22, async () => {
+		const url = await startEdge(engine, await admin.createKey(['login'], false), 'flag_sessions on')
+		const [person, client] = [await admin.createPerson(), forger('a browser')]
+		const { token } = await signIn(url, person, { flagged: true, ...client })
+		assert.match(token, /^cseal1_/)
+		await graphql(`${url}/tenant`, changePasswordMutation(person), { token, ...client })
+		assert.deepEqual(await admin.actors(person, 'password_change'), [[client.from, 'a browser', undefined, undefined]])
+	})
+
+	it('flags a sign-in however it is written', needs22, async () => {
+		const [url, person] = [await startEdge(engine, key, 'flag_sessions on'), await admin.createPerson()]
+		const field = options => `a: signIn(email: "${person.email}", password: "${person.password}", options: ${options}) { result { token } }`
+		const optOut = '{trustForwardedClientInfo: $f}'
+		for (const [query, options] of [
+			[signInMutation(person), { method: 'GET' }],
+			[`mutation { ...f ${field('null')} } fragment f on Mutation { ${field('null')} }`],
+			[`mutation($o: SignInOptions) { ${field('$o')} }`, { variables: { o: { trustForwardedClientInfo: false } } }],
+			[`mutation($f: Boolean = false) { ${field(optOut)} }`],
+			[`mutation($f: Boolean!) { ${field(optOut)} signOut @include(if: $f) { ok } }`, { variables: { f: false } }],
+		]) {
+			const reply = await graphql(`${url}/tenant`, query, options)
+			assert.deepEqual(Object.values(reply.data ?? {}).map(it => it.result.token.slice(0, 7)), ['cseal2_'], reply.body)
+		}
+	})
 
 	// The engine exposes userInfo in the events of Actions, and nowhere else.
 	it('serves content with a project key, and gives userInfo the client', needs22, async () => {

@@ -1,9 +1,10 @@
 import assert from 'node:assert/strict'
+import fs from 'node:fs'
 import { it } from 'node:test'
 import { graphql, noteMigration, randomIP, signIn, signInMutation } from './lib/api.js'
 import { startEdge, startSite } from './lib/edge.js'
 
-const sealed = /^cseal1_[0-9a-f]{96}$/
+const sealed = /^cseal[12]_[0-9a-f]{96}$/
 
 export default ({ engine, admin, modern, key, edge }) => {
 	it('signs in, queries as that person and signs out', async () => {
@@ -17,6 +18,13 @@ export default ({ engine, admin, modern, key, edge }) => {
 
 		assert.ok((await graphql(`${edge}/tenant`, 'mutation { signOut { ok } }', { token })).data.signOut.ok)
 		assert.equal((await me(edge)).status, 401)
+	})
+
+	it('signs in on an older engine, unless flag_sessions is on', { skip: modern && 'the engine is 2.2 or later' }, async () => {
+		const person = await admin.createPerson()
+		assert.match((await signIn(await startEdge(engine, key), person)).token, /^cseal1_/)
+		const { errors } = await graphql(`${await startEdge(engine, key, 'flag_sessions on')}/tenant`, signInMutation(person))
+		assert.ok(fs.readFileSync('../docs/troubleshooting.md', 'utf8').includes(errors[0].message), errors[0].message)
 	})
 
 	it('seals however the Tenant API is reached', async () => {

@@ -10,6 +10,15 @@ import { randomToken } from './engine.js'
 /** An address that no earlier run is likely to have used. It is only ever claimed, never dialled. */
 export const randomIP = () => `11.${randomInt(256)}.${randomInt(256)}.${randomInt(1, 255)}`
 
+export const randomPrivateIP = () => `192.168.${randomInt(256)}.${randomInt(1, 255)}`
+
+/** Opens a connection that the edge sees as coming from an address. */
+export function connectAs(from, { port, hostname }) {
+	const socket = net.connect(port, hostname)
+	socket.write(`PROXY ${net.isIPv6(from) ? `TCP6 ${from} ::1` : `TCP4 ${from} 127.0.0.1`} 50000 80\r\n`)
+	return socket
+}
+
 /** Sends a GraphQL request. With `from`, the edge sees that address as its peer. */
 export async function graphql(url, query, { variables, token, from, headers, path, method = 'POST' } = {}) {
 	const target = new URL(url)
@@ -18,13 +27,7 @@ export async function graphql(url, query, { variables, token, from, headers, pat
 		path: (path ?? target.pathname) + (method === 'GET' ? `?query=${encodeURIComponent(query)}` : ''),
 		signal: AbortSignal.timeout(30_000),
 		headers: { 'Content-Type': 'application/json', ...token && { Authorization: `Bearer ${token}` }, ...headers },
-		...from && {
-			createConnection() {
-				const socket = net.connect(target.port, target.hostname)
-				socket.write(`PROXY ${net.isIPv6(from) ? `TCP6 ${from} ::1` : `TCP4 ${from} 127.0.0.1`} 50000 80\r\n`)
-				return socket
-			},
-		},
+		...from && { createConnection: () => connectAs(from, target) },
 	})
 	request.end(method === 'GET' ? undefined : JSON.stringify({ query, variables }))
 	const [response] = await once(request, 'response')
@@ -81,6 +84,21 @@ export class Admin {
 		return { slug, deployToken: result.deployerApiKey.token }
 	}
 
+	/** The address at which the engine sees this machine, and so the edge. */
+	async ownAddress(flaggedKey) {
+		const email = `${randomToken()}@example.com`
+		await signIn(this.engine.url, { email, password: 'wrong' }, { token: flaggedKey, headers: { 'X-Contember-Client-IP': randomIP() } })
+		const [entry] = await this.auditLog({ personInputIdentifier: email })
+		assert.ok(entry.metadata.forwarderIp)
+		return entry.metadata.forwarderIp
+	}
+
+	/** Who the engine says made a person's entries of one type. */
+	async actors(person, type) {
+		const entries = await this.auditLog({ personId: person.id, types: [type] })
+		return entries.map(({ ipAddress, userAgent, metadata }) => [ipAddress, userAgent, metadata?.forwarderIp, metadata?.forwarderUserAgent])
+	}
+
 	configure(config) {
 		return this.run('mutation($config: ConfigInput!) { configure(config: $config) { ok } }', { config })
 	}
@@ -104,6 +122,10 @@ export async function signIn(edge, person, { flagged, ...options } = {}) {
 	assert.ok(reply.data, reply.body)
 	return { token: reply.data.signIn.result?.token, error: reply.data.signIn.error?.code }
 }
+
+export const changePasswordMutation = ({ password }) => `mutation {
+	changeMyPassword(currentPassword: "${password}", newPassword: "${password}x") { ok }
+}`
 
 /** A migration that makes an entity Note, which the role `visitor` may create and read. */
 export function noteMigration(...more) {

@@ -8,12 +8,10 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"slices"
 	"strings"
 	"time"
-	"unicode"
 
-	"github.com/caddy-contember/caddy-contember/internal/secret"
+	"github.com/caddy-contember/caddy-contember/internal/tenant"
 )
 
 // Options say what to check.
@@ -32,7 +30,7 @@ const (
 )
 
 type checker struct {
-	edge, engine *tenantAPI
+	edge, engine *tenant.API
 	results      map[string]Result
 	report       Report
 }
@@ -40,19 +38,13 @@ type checker struct {
 // Run checks a deployment. It returns an error only for unusable options; what
 // is wrong with the deployment is in the Report.
 func Run(ctx context.Context, options Options) (Report, error) {
-	edge, edgeErr := newTenantAPI("--edge", options.Edge, "", options.Timeout)
-	engine, engineErr := newTenantAPI("--engine", options.Engine, options.AdminToken, options.Timeout)
+	edge, edgeErr := tenant.New("--edge", options.Edge, "", options.Timeout)
+	engine, engineErr := tenant.NewAdmin(options.Engine, options.AdminToken, options.Timeout)
 	switch err := errors.Join(edgeErr, engineErr); {
 	case err != nil:
 		return Report{}, err
-	case edge.url == engine.url:
+	case edge.URL == engine.URL:
 		return Report{}, errors.New("--edge and --engine are the same; --engine must reach the engine directly")
-	case options.Timeout <= 0:
-		return Report{}, errors.New("--timeout must be more than zero")
-	case options.AdminToken == "":
-		return Report{}, errors.New("set CONTEMBER_ADMIN_TOKEN to a token with the super_admin role")
-	case !secret.IsToken(options.AdminToken):
-		return Report{}, errors.New("CONTEMBER_ADMIN_TOKEN must have only letters, digits and underscores")
 	}
 
 	c := checker{edge: edge, engine: engine, results: make(map[string]Result)}
@@ -76,21 +68,11 @@ func Run(ctx context.Context, options Options) (Report, error) {
 }
 
 func (c *checker) record(name string, status Status, message, remedy string) {
-	c.results[name] = Result{Name: name, Status: status, Message: c.printable(message), Remedy: remedy}
+	c.results[name] = Result{Name: name, Status: status, Message: c.engine.Printable(message), Remedy: remedy}
 }
 
 func (c *checker) pass(name, message string)         { c.record(name, Pass, message, "") }
 func (c *checker) fail(name, message, remedy string) { c.record(name, Fail, message, remedy) }
-
-// printable makes text that a server had a hand in safe to print.
-func (c *checker) printable(text string) string {
-	return strings.Map(func(r rune) rune {
-		if unicode.IsPrint(r) {
-			return r
-		}
-		return ' '
-	}, strings.ReplaceAll(text, c.engine.token, "[redacted]"))
-}
 
 type identity struct {
 	Roles    []string
@@ -103,11 +85,11 @@ type identity struct {
 // checkEdge asks the engine, through the edge, who an anonymous caller is.
 func (c *checker) checkEdge(ctx context.Context) bool {
 	var data struct{ Me *identity }
-	err := c.edge.call(ctx, `{ me { roles projects { project { slug } memberships { role } } } }`, nil, nil, &data)
+	err := c.edge.Call(ctx, `{ me { roles projects { project { slug } memberships { role } } } }`, nil, nil, &data)
 	if err == nil && data.Me == nil {
 		err = errors.New("the edge's reply names no identity")
 	}
-	refusal, refused := errors.AsType[*apiError](err)
+	refusal, refused := errors.AsType[*tenant.Refusal](err)
 	if err != nil && !refused {
 		c.fail("edge", err.Error(), "Give --edge the URL under which clients reach /tenant, and see that the edge can reach the engine.")
 		return false
@@ -117,7 +99,7 @@ func (c *checker) checkEdge(ctx context.Context) bool {
 	case !refused:
 		c.pass("key", "the engine accepts the backend key")
 		c.checkRoles(*data.Me)
-	case strings.Contains(refusal.message, "Authentication required"):
+	case strings.Contains(refusal.Message, "Authentication required"):
 		c.fail("key", "the edge adds no backend key", "Reach the engine through contember_proxy, with an api_key.")
 	default:
 		c.fail("key", "the engine refuses the backend key: "+err.Error(), "Set api_key to an enabled key of this engine.")
@@ -127,18 +109,18 @@ func (c *checker) checkEdge(ctx context.Context) bool {
 
 func (c *checker) checkRoles(key identity) {
 	var all, administrative []string
-	add := func(role, where string, dangerous ...string) {
+	add := func(role, where string) {
 		all = append(all, role+where)
-		if slices.Contains(dangerous, role) {
+		if tenant.IsAdministrative(role, where != "") {
 			administrative = append(administrative, role+where)
 		}
 	}
 	for _, role := range key.Roles {
-		add(role, "", "super_admin", "project_admin", "project_creator", "entrypoint_deployer")
+		add(role, "")
 	}
 	for _, project := range key.Projects {
 		for _, membership := range project.Memberships {
-			add(membership.Role, " in "+project.Project.Slug, "admin", "content_admin", "deployer")
+			add(membership.Role, " in "+project.Project.Slug)
 		}
 	}
 	if administrative != nil {
@@ -152,15 +134,15 @@ func (c *checker) checkRoles(key identity) {
 // checkEngine goes by the schema, since the engine tells only its major version.
 // The audit log query and the flag both came with 2.2.
 func (c *checker) checkEngine(ctx context.Context) bool {
-	err := c.engine.call(ctx, `{ authLog(limit: 1) { hasMore } }`, nil, nil, new(struct{}))
-	refusal, refused := errors.AsType[*apiError](err)
+	err := c.engine.Call(ctx, `{ authLog(limit: 1) { hasMore } }`, nil, nil, new(struct{}))
+	refusal, refused := errors.AsType[*tenant.Refusal](err)
 	switch {
 	case err == nil:
 		c.pass("engine", "the engine answers")
 		c.pass("version", "the engine is 2.2 or later")
 	case !refused:
 		c.fail("engine", err.Error(), "Give --engine the engine's own URL, and run this where it can be reached.")
-	case strings.Contains(refusal.message, `Cannot query field "authLog"`):
+	case strings.Contains(refusal.Message, `Cannot query field "authLog"`):
 		c.pass("engine", "the engine answers")
 		c.fail("version", "the engine is older than 2.2: it has neither trustForwardedClientInfo nor authLog",
 			"Upgrade the engine. Until then, set 'forwarder off' on the edge.")
@@ -177,7 +159,7 @@ func (c *checker) probe(ctx context.Context) (auditEntry, bool) {
 	var data struct {
 		SignIn struct{ Error struct{ Code string } }
 	}
-	err := c.edge.call(ctx,
+	err := c.edge.Call(ctx,
 		`mutation($email: String!, $password: String!) { signIn(email: $email, password: $password) { error { code } } }`,
 		map[string]any{"email": email, "password": rand.Text()},
 		http.Header{
@@ -186,7 +168,7 @@ func (c *checker) probe(ctx context.Context) (auditEntry, bool) {
 			"X-Contember-Client-Ip":         {forgedIP},
 			"X-Contember-Client-User-Agent": {forgedUserAgent},
 		}, &data)
-	if _, refused := errors.AsType[*apiError](err); refused {
+	if _, refused := errors.AsType[*tenant.Refusal](err); refused {
 		c.fail("audit_entry", "the key cannot sign in: "+err.Error(),
 			"Only a sign-in shows the flag. Give the key's identity the login role with addGlobalIdentityRoles.")
 		return auditEntry{}, false
@@ -204,7 +186,7 @@ func (c *checker) probe(ctx context.Context) (auditEntry, bool) {
 	var log struct {
 		AuthLog struct{ Entries []auditEntry }
 	}
-	err = c.engine.call(ctx,
+	err = c.engine.Call(ctx,
 		`query($email: String!) { authLog(filter: {personInputIdentifier: $email}) { entries { ipAddress userAgent metadata } } }`,
 		map[string]any{"email": email}, nil, &log)
 	if err == nil && len(log.AuthLog.Entries) == 0 {

@@ -16,7 +16,7 @@ type auditEntry struct {
 func (c *checker) judge(entry auditEntry) {
 	const useHandler = "Reach the engine through contember_proxy, and let no header_up set client headers."
 	client, forwarder := entry.IPAddress, entry.Metadata.ForwarderIP
-	c.report.ClientIP, c.report.ForwarderIP = c.printable(client), c.printable(forwarder)
+	c.report.ClientIP, c.report.ForwarderIP = c.engine.Printable(client), c.engine.Printable(forwarder)
 
 	// No query tells a permanent key's flag, but only with it is a forwarder recorded.
 	flagged := forwarder != "" || entry.Metadata.ForwarderUserAgent != ""

@@ -1,4 +1,4 @@
-package check
+package tenant
 
 import (
 	"io"
@@ -26,12 +26,12 @@ func TestTokenAvoidsTheProxyInTheEnvironment(t *testing.T) {
 		t.Fatal("the proxy does not apply, so the test would prove nothing")
 	}
 
-	api, err := newTenantAPI("--engine", engine, "token", time.Minute)
+	api, err := New("--engine", engine, "token", time.Minute)
 	if err != nil {
 		t.Fatal(err)
 	}
 	var reached string
-	if err := api.call(t.Context(), "{}", nil, nil, &reached); err != nil || reached != "engine" {
+	if err := api.Call(t.Context(), "{}", nil, nil, &reached); err != nil || reached != "engine" {
 		t.Errorf("reached %q, %v", reached, err)
 	}
 }

@@ -1,0 +1,127 @@
+// Package tenant calls a Tenant API for the commands. A token goes to the one URL
+// that it was given for, and into no output.
+package tenant
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"net/http"
+	"net/url"
+	"strconv"
+	"strings"
+	"time"
+	"unicode"
+
+	"github.com/caddy-contember/caddy-contember/internal/secret"
+)
+
+const maxReply = 1 << 20
+
+// API calls the Tenant API at one URL, and at no other.
+type API struct {
+	URL    string
+	token  string
+	client *http.Client
+}
+
+// Refusal is a refusal in the engine's own format, so something did answer.
+type Refusal struct {
+	status  int
+	Message string
+}
+
+func (e *Refusal) Error() string { return fmt.Sprintf("%s (HTTP %d)", e.Message, e.status) }
+
+// New returns the API under a base URL. flag names that URL in errors.
+func New(flag, base, token string, timeout time.Duration) (*API, error) {
+	if base == "" {
+		return nil, fmt.Errorf("%s is required", flag)
+	}
+	// The URL is not quoted in these errors: it may have a password in it.
+	u, err := url.Parse(base)
+	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Host == "" {
+		return nil, fmt.Errorf("%s must be a URL that starts with http:// or https://", flag)
+	}
+	if u.User != nil || u.RawQuery != "" {
+		return nil, fmt.Errorf("%s must have no user name, password or query", flag)
+	}
+	if u.Path = strings.TrimRight(u.Path, "/"); !strings.HasSuffix(u.Path, "/tenant") {
+		u.Path += "/tenant"
+	}
+	return &API{URL: u.String(), token: token, client: &http.Client{
+		Timeout:       timeout,
+		Transport:     &http.Transport{DisableKeepAlives: true}, // and no proxy from the environment
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+	}}, nil
+}
+
+// Call runs a GraphQL operation and decodes its data into result.
+func (api *API) Call(ctx context.Context, query string, variables map[string]any, header http.Header, result any) error {
+	body, err := json.Marshal(map[string]any{"query": query, "variables": variables})
+	if err != nil {
+		return err
+	}
+	request, err := http.NewRequestWithContext(ctx, http.MethodPost, api.URL, bytes.NewReader(body))
+	if err != nil {
+		return err
+	}
+	maps.Copy(request.Header, header)
+	request.Header.Set("Content-Type", "application/json")
+	if api.token != "" {
+		request.Header.Set("Authorization", "Bearer "+api.token)
+	}
+	response, err := api.client.Do(request)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = response.Body.Close() }()
+	if response.StatusCode/100 == 3 {
+		return fmt.Errorf("%s redirects to %s, and redirects are not followed", api.URL, strconv.Quote(response.Header.Get("Location")))
+	}
+	if body, err = io.ReadAll(io.LimitReader(response.Body, maxReply)); err != nil {
+		return fmt.Errorf("reading from %s: %w", api.URL, err)
+	}
+
+	var reply struct {
+		Data   json.RawMessage
+		Errors []struct{ Message string }
+	}
+	switch err := json.Unmarshal(body, &reply); {
+	case err == nil && len(reply.Errors) > 0 && response.StatusCode != http.StatusNotFound && response.StatusCode < 500:
+		return &Refusal{status: response.StatusCode, Message: reply.Errors[0].Message}
+	case err != nil || response.StatusCode != http.StatusOK || json.Unmarshal(reply.Data, result) != nil:
+		return fmt.Errorf("%s answers HTTP %d, and not as a Tenant API does", api.URL, response.StatusCode)
+	}
+	return nil
+}
+
+// Printable makes text that a server had a hand in safe to print.
+func (api *API) Printable(text string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsPrint(r) {
+			return r
+		}
+		return ' '
+	}, strings.ReplaceAll(text, api.token, "[redacted]"))
+}
+
+// NewAdmin returns the engine's API, with the token from CONTEMBER_ADMIN_TOKEN.
+func NewAdmin(base, token string, timeout time.Duration) (*API, error) {
+	api, err := New("--engine", base, token, timeout)
+	switch {
+	case err != nil:
+		return nil, err
+	case timeout <= 0:
+		return nil, errors.New("--timeout must be more than zero")
+	case token == "":
+		return nil, errors.New("set CONTEMBER_ADMIN_TOKEN to a token with the super_admin role")
+	case !secret.IsToken(token):
+		return nil, errors.New("CONTEMBER_ADMIN_TOKEN must have only letters, digits and underscores")
+	}
+	return api, nil
+}

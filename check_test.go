@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"log"
 	"net/http"
 	"net/http/httptest"
 	"strings"
@@ -189,5 +190,40 @@ func TestCheckUsage(t *testing.T) {
 	}
 	if help, _ := runCheck("--help"); !strings.Contains(help, "leaves one entry in the audit log") {
 		t.Errorf("help: %s", help)
+	}
+}
+
+func TestCheckGivesEachFailureItsRemedy(t *testing.T) {
+	t.Setenv("CONTEMBER_ADMIN_TOKEN", adminToken)
+	untrusted := httptest.NewUnstartedServer(nil)
+	untrusted.Config.ErrorLog = log.New(io.Discard, "", 0)
+	untrusted.StartTLS()
+	defer untrusted.Close()
+	e := StartSite(t, `handle_path /down/* {
+			contember_proxy `+DeadAddr+`
+		}
+		redir /moved/* /
+		respond /guarded/* 403
+		abort /broken/*
+		respond /app/* "<html>"
+		contember_proxy UPSTREAM`)
+	e.AnswerWith(new(fakeEngine).ServeHTTP)
+	for edge, want := range map[string]string{
+		untrusted.URL:                    "caddy trust",
+		"https://" + e.Addr:              "Start --edge with http://",
+		"http://" + DeadAddr:             "Nothing accepts connections",
+		"http://" + e.Addr + "/down":     "engine behind it is down",
+		"http://" + e.Addr + "/moved":    "URL that it redirects to",
+		"http://" + e.Addr + "/guarded":  "A guard in front",
+		"http://" + e.Addr + "/broken":   "connection broke",
+		"http://" + e.Addr + "/app":      "path prefix to --edge",
+		"http://" + e.Addr + "/no/route": "path prefix to --edge",
+	} {
+		if out, err := runCheck("--edge", edge, "--engine", e.Upstream.URL); err == nil || !strings.Contains(out, want) {
+			t.Errorf("%s: want %q in:\n%s", edge, want, out)
+		}
+	}
+	if out, _ := runCheck("--edge", "http://"+e.Addr, "--engine", "http://"+DeadAddr); !strings.Contains(out, "host and port in --engine") {
+		t.Error(out)
 	}
 }

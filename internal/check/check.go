@@ -91,7 +91,7 @@ func (c *checker) checkEdge(ctx context.Context) bool {
 	}
 	refusal, refused := errors.AsType[*tenant.Refusal](err)
 	if err != nil && !refused {
-		c.fail("edge", err.Error(), "Give --edge the URL under which clients reach /tenant, and see that the edge can reach the engine.")
+		c.fail("edge", err.Error(), c.edge.Remedy(err))
 		return false
 	}
 	c.pass("edge", "the edge answers")
@@ -141,7 +141,7 @@ func (c *checker) checkEngine(ctx context.Context) bool {
 		c.pass("engine", "the engine answers")
 		c.pass("version", "the engine is 2.2 or later")
 	case !refused:
-		c.fail("engine", err.Error(), "Give --engine the engine's own URL, and run this where it can be reached.")
+		c.fail("engine", err.Error(), c.engine.Remedy(err))
 	case strings.Contains(refusal.Message, `Cannot query field "authLog"`):
 		c.pass("engine", "the engine answers")
 		c.fail("version", "the engine is older than 2.2: it has neither trustForwardedClientInfo nor authLog",
@@ -174,7 +174,7 @@ func (c *checker) probe(ctx context.Context) (auditEntry, bool) {
 		return auditEntry{}, false
 	}
 	if err != nil {
-		c.fail("audit_entry", "the sign-in did not get through: "+err.Error(), "See the edge's log.")
+		c.fail("audit_entry", "the sign-in did not get through: "+err.Error(), c.edge.Remedy(err))
 		return auditEntry{}, false
 	}
 	if data.SignIn.Error.Code == "RATE_LIMIT_EXCEEDED" {

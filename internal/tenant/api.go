@@ -12,7 +12,6 @@ import (
 	"maps"
 	"net/http"
 	"net/url"
-	"strconv"
 	"strings"
 	"time"
 	"unicode"
@@ -25,6 +24,7 @@ const maxReply = 1 << 20
 // API calls the Tenant API at one URL, and at no other.
 type API struct {
 	URL    string
+	flag   string
 	token  string
 	client *http.Client
 }
@@ -53,7 +53,7 @@ func New(flag, base, token string, timeout time.Duration) (*API, error) {
 	if u.Path = strings.TrimRight(u.Path, "/"); !strings.HasSuffix(u.Path, "/tenant") {
 		u.Path += "/tenant"
 	}
-	return &API{URL: u.String(), token: token, client: &http.Client{
+	return &API{URL: u.String(), flag: flag, token: token, client: &http.Client{
 		Timeout:       timeout,
 		Transport:     &http.Transport{DisableKeepAlives: true}, // and no proxy from the environment
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
@@ -81,7 +81,7 @@ func (api *API) Call(ctx context.Context, query string, variables map[string]any
 	}
 	defer func() { _ = response.Body.Close() }()
 	if response.StatusCode/100 == 3 {
-		return fmt.Errorf("%s redirects to %s, and redirects are not followed", api.URL, strconv.Quote(response.Header.Get("Location")))
+		return &strayReply{api.URL, response.StatusCode, response.Header.Get("Location")}
 	}
 	if body, err = io.ReadAll(io.LimitReader(response.Body, maxReply)); err != nil {
 		return fmt.Errorf("reading from %s: %w", api.URL, err)
@@ -95,7 +95,7 @@ func (api *API) Call(ctx context.Context, query string, variables map[string]any
 	case err == nil && len(reply.Errors) > 0 && response.StatusCode != http.StatusNotFound && response.StatusCode < 500:
 		return &Refusal{status: response.StatusCode, Message: reply.Errors[0].Message}
 	case err != nil || response.StatusCode != http.StatusOK || json.Unmarshal(reply.Data, result) != nil:
-		return fmt.Errorf("%s answers HTTP %d, and not as a Tenant API does", api.URL, response.StatusCode)
+		return &strayReply{url: api.URL, status: response.StatusCode}
 	}
 	return nil
 }

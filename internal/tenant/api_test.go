@@ -1,9 +1,15 @@
 package tenant
 
 import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
 	"io"
+	"net"
 	"net/http"
 	"net/http/httptest"
+	"net/url"
+	"os"
 	"strings"
 	"testing"
 	"time"
@@ -33,5 +39,19 @@ func TestTokenAvoidsTheProxyInTheEnvironment(t *testing.T) {
 	var reached string
 	if err := api.Call(t.Context(), "{}", nil, nil, &reached); err != nil || reached != "engine" {
 		t.Errorf("reached %q, %v", reached, err)
+	}
+}
+
+// These errors need DNS, a stalled network or a CA, so they are made by hand.
+func TestRemedy(t *testing.T) {
+	for want, cause := range map[string]error{
+		"does not resolve":     &net.OpError{Op: "dial", Err: &net.DNSError{IsTimeout: true}},
+		"raise --timeout":      &net.OpError{Op: "dial", Err: os.ErrDeadlineExceeded},
+		"for another name":     &tls.CertificateVerificationError{Err: x509.HostnameError{}},
+		"site's own host name": &net.OpError{Op: "remote error", Err: errors.New("tls: internal error")},
+	} {
+		if got := new(API).Remedy(&url.Error{Err: cause}); !strings.Contains(got, want) {
+			t.Errorf("got %q, want %q", got, want)
+		}
 	}
 }

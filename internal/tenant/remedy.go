@@ -1,0 +1,65 @@
+package tenant
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"strings"
+)
+
+// strayReply is a reply that no Tenant API would give.
+type strayReply struct {
+	url      string
+	status   int
+	location string
+}
+
+func (e *strayReply) Error() string {
+	if e.status/100 == 3 {
+		return fmt.Sprintf("%s redirects to %q, and redirects are not followed", e.url, e.location)
+	}
+	return fmt.Sprintf("%s answers HTTP %d, and not as a Tenant API does", e.url, e.status)
+}
+
+// Remedy says what to do about an error of Call that is no Refusal.
+func (api *API) Remedy(err error) string {
+	reply, _ := errors.AsType[*strayReply](err)
+	timeout, _ := errors.AsType[net.Error](err)
+	dial, _ := errors.AsType[*net.OpError](err)
+	var remedy string
+	switch {
+	case is[x509.UnknownAuthorityError](err):
+		remedy = "This machine does not trust the certificate's issuer. For Caddy's local CA, run 'caddy trust'; for another, name its root in SSL_CERT_FILE."
+	case is[*tls.CertificateVerificationError](err):
+		remedy = "The certificate has expired or is for another name. Give FLAG the name that is on it, or renew it."
+	case errors.Is(err, http.ErrSchemeMismatch):
+		remedy = "That port has no TLS. Start FLAG with http://."
+	case dial != nil && dial.Op == "remote error":
+		remedy = "The server has no certificate for this name, or wants one from the client. Give FLAG the site's own host name."
+	case is[*net.DNSError](err):
+		remedy = "The host name in FLAG does not resolve here. Correct it, or run this inside that network."
+	case timeout != nil && timeout.Timeout():
+		remedy = "Nothing answered in time. Look for a firewall on the way to FLAG, or raise --timeout."
+	case dial != nil && dial.Op == "dial":
+		remedy = "Nothing accepts connections there. Start the server, or correct the host and port in FLAG."
+	case reply == nil:
+		remedy = "The connection broke. See the log of the server at FLAG."
+	case reply.status/100 == 3:
+		remedy = "Give FLAG the URL that it redirects to."
+	case reply.status >= http.StatusInternalServerError:
+		remedy = "The server at FLAG is up, but the engine behind it is down or out of its reach. See its log, and its upstream's address."
+	case reply.status == http.StatusUnauthorized || reply.status == http.StatusForbidden:
+		remedy = "A guard in front of the API refuses this machine. Run this from where it lets clients in."
+	default:
+		remedy = "The API is not at this path or host name. Add its path prefix to FLAG, such as /_api."
+	}
+	return strings.ReplaceAll(remedy, "FLAG", api.flag)
+}
+
+func is[E error](err error) bool {
+	_, ok := errors.AsType[E](err)
+	return ok
+}

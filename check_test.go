@@ -21,8 +21,8 @@ const adminToken = OtherKey
 // fakeEngine answers the check's four queries as an engine does. The suite under
 // e2e runs the command against real ones.
 type fakeEngine struct {
-	unflagged, old, rateLimited, noLogin, losesEntry bool
-	roles, projectRole                               string
+	unflagged, old, rateLimited, noLogin, refusesSignIn, losesEntry bool
+	roles, projectRole                                              string
 
 	mu    sync.Mutex
 	entry map[string]any
@@ -45,11 +45,13 @@ func (f *fakeEngine) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		refuse(401, "Authentication required")
 	case token != BackendKey && token != adminToken:
 		refuse(401, "Authorization failure: API key was not found: \x1b[2J"+token)
+	case asks("{ me ") && f.noLogin:
+		ReplyJSON(`{"data":{"me":{"roles":[]}}}`)(w, r)
 	case asks("{ me "):
 		ReplyJSON(`{"data":{"me":{"roles":["login"`+f.roles+`],"projects":[{"project":{"slug":"blog"},"memberships":[{"role":"`+f.projectRole+`"}]}]}}}`)(w, r)
 	case asks("authLog") && f.old:
 		refuse(400, `Cannot query field "authLog" on type "Query".`)
-	case asks("authLog") && token != adminToken, asks("signIn") && f.noLogin:
+	case asks("authLog") && token != adminToken, asks("signIn") && (f.noLogin || f.refusesSignIn):
 		refuse(403, "You are not allowed")
 	case asks("authLog") && (f.entry == nil || f.losesEntry):
 		ReplyJSON(`{"data":{"authLog":{"entries":[]}}}`)(w, r)
@@ -95,21 +97,25 @@ func TestCheck(t *testing.T) {
 		engine     *fakeEngine
 		want, says string // every warning and failure; some of the text
 	}{
-		"good":            {good, &fakeEngine{}, "", "client 127.0.0.1, forwarder 10.9.9.9"},
-		"trusted network": {Proxied(WithKey), &fakeEngine{}, "warn forwarded_for", "trust_private off"},
-		"forwarder off":   {Proxied(WithKey + "forwarder off"), &fakeEngine{}, "warn addresses, warn forwarded_for", "forwarder off"},
-		"unflagged":       {good, &fakeEngine{unflagged: true}, "fail flag, fail user_agent", "lacks trustForwardedClientInfo"},
-		"global admin":    {good, &fakeEngine{roles: `,"super_admin"`}, "fail roles", "super_admin"},
-		"project admin":   {good, &fakeEngine{projectRole: "admin"}, "fail roles", "admin in blog"},
-		"old engine":      {good, &fakeEngine{old: true}, "fail version", "older than 2.2"},
-		"wrong key":       {Proxied("api_key wrong"), &fakeEngine{}, "fail key", "was not found"},
-		"no key":          {Proxied(""), &fakeEngine{}, "fail key", "adds no backend key"},
-		"no login role":   {good, &fakeEngine{noLogin: true}, "fail audit_entry", "login role"},
-		"rate limited":    {good, &fakeEngine{rateLimited: true}, "fail audit_entry", "rate limited"},
-		"another engine":  {good, &fakeEngine{losesEntry: true}, "fail audit_entry", "engine behind --edge"},
-		"not an edge":     {"respond hello", &fakeEngine{}, "fail edge", "not as a Tenant API"},
-		"no stripping":    {stock(""), &fakeEngine{}, "fail forged_headers, fail user_agent", "forged X-Contember-Client-"},
-		"no address":      {Block(WithKey) + stock("header_up -X-Contember-Client-IP"), &fakeEngine{}, "fail addresses", "client none"},
+		"good":                     {good, &fakeEngine{}, "", "client 127.0.0.1, forwarder 10.9.9.9"},
+		"trusted network":          {Proxied(WithKey), &fakeEngine{}, "warn forwarded_for", "trust_private off"},
+		"forwarder off":            {Proxied(WithKey + "forwarder off"), &fakeEngine{}, "warn addresses, warn forwarded_for", "forwarder off"},
+		"unflagged":                {good, &fakeEngine{unflagged: true}, "fail flag, fail user_agent", "lacks trustForwardedClientInfo"},
+		"unflagged, forwarder off": {Shortcut(WithKey + "forwarder off"), &fakeEngine{unflagged: true}, "warn flag", "stays unproven"},
+		"a few roles":              {good, &fakeEngine{projectRole: "public"}, "", "its roles: login, public in blog\n"},
+		"many roles":               {good, &fakeEngine{roles: strings.Repeat(`,"r"`, 500)}, "", "its roles: login, r, r, r, r, and 497 more\n"},
+		"sign-in refused":          {good, &fakeEngine{refusesSignIn: true}, "fail audit_entry", "refuses the sign-in"},
+		"global admin":             {good, &fakeEngine{roles: `,"super_admin"`}, "fail roles", "super_admin"},
+		"project admin":            {good, &fakeEngine{projectRole: "admin"}, "fail roles", "admin in blog"},
+		"old engine":               {good, &fakeEngine{old: true}, "fail version", "older than 2.2"},
+		"wrong key":                {Proxied("api_key wrong"), &fakeEngine{}, "fail key", "was not found"},
+		"no key":                   {Proxied(""), &fakeEngine{}, "fail key", "adds no backend key"},
+		"no login role":            {good, &fakeEngine{noLogin: true}, "warn audit_entry", "do not widen it"},
+		"rate limited":             {good, &fakeEngine{rateLimited: true}, "fail audit_entry", "rate limited"},
+		"another engine":           {good, &fakeEngine{losesEntry: true}, "fail audit_entry", "engine behind --edge"},
+		"not an edge":              {"respond hello", &fakeEngine{}, "fail edge", "not as a Tenant API"},
+		"no stripping":             {stock(""), &fakeEngine{}, "fail forged_headers, fail user_agent", "forged X-Contember-Client-"},
+		"no address":               {Block(WithKey) + stock("header_up -X-Contember-Client-IP"), &fakeEngine{}, "fail addresses", "client none"},
 		"forged forwarder": {
 			stock("header_up X-Contember-Client-IP {remote_host}\nheader_up X-Contember-Client-User-Agent {header.User-Agent}\n" +
 				"header_up X-Forwarded-For {header.X-Forwarded-For}"), &fakeEngine{}, "fail forged_headers", "as the forwarder",

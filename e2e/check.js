@@ -10,7 +10,7 @@ export default ({ engine, admin, modern, edge, needs22 }) => {
 		})
 		const report = JSON.parse(stdout)
 		const failures = report.checks.filter(it => it.status === 'fail')
-		return { status, report, failed: failures.map(it => it.name), message: failures[0]?.message }
+		return { status, report, failed: failures.map(it => it.name), warned: report.checks.filter(it => it.status === 'warn').map(it => it.name), message: failures[0]?.message }
 	}
 
 	it('passes with a good key', needs22, () => {
@@ -22,6 +22,11 @@ export default ({ engine, admin, modern, edge, needs22 }) => {
 		const { status, failed, message } = check(await startEdge(engine, await admin.createKey(['login'], false)))
 		assert.deepEqual([status, failed], [1, ['flag', 'user_agent']])
 		assert.match(message, /trustForwardedClientInfo/)
+	})
+
+	it('warns of an unflagged key with forwarder off', needs22, async () => {
+		const { status, warned } = check(await startEdge(engine, await admin.createKey(['login'], false), 'forwarder off'))
+		assert.deepEqual([status, warned], [0, ['flag']])
 	})
 
 	it("fails an administrator's key", needs22, async () => {

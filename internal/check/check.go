@@ -6,8 +6,8 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -33,6 +33,7 @@ type checker struct {
 	edge, engine *tenant.API
 	results      map[string]Result
 	report       Report
+	canSignIn    bool // the key has the login role
 }
 
 // Run checks a deployment. It returns an error only for unusable options; what
@@ -59,9 +60,9 @@ func Run(ctx context.Context, options Options) (Report, error) {
 	for _, name := range checkNames {
 		result, ran := c.results[name]
 		if !ran {
-			result = Result{Name: name, Status: Skip, Message: "needs a check that failed"}
+			result = Result{Name: name, Status: Skip, Message: "not proven: it needs a check above"}
 		}
-		c.report.OK = c.report.OK && (result.Status == Pass || result.Status == Warn)
+		c.report.OK = c.report.OK && result.Status != Fail
 		c.report.Checks = append(c.report.Checks, result)
 	}
 	return c.report, nil
@@ -108,6 +109,7 @@ func (c *checker) checkEdge(ctx context.Context) bool {
 }
 
 func (c *checker) checkRoles(key identity) {
+	c.canSignIn = slices.Contains(key.Roles, "login")
 	var all, administrative []string
 	add := func(role, where string) {
 		all = append(all, role+where)
@@ -124,11 +126,11 @@ func (c *checker) checkRoles(key identity) {
 		}
 	}
 	if administrative != nil {
-		c.fail("roles", "every visitor has the key's administrative roles: "+strings.Join(administrative, ", "),
-			"Create a key with only the login role or public roles, switch to it, and disable this one.")
+		c.fail("roles", "every visitor has the key's administrative roles: "+tenant.List(administrative),
+			"Make a key with create-key, switch to it, and disable this one.")
 		return
 	}
-	c.pass("roles", fmt.Sprintf("the key has no built-in administrative role; it has %v", all))
+	c.pass("roles", "the key has no built-in administrative role; its roles: "+tenant.List(all))
 }
 
 // checkEngine goes by the schema, since the engine tells only its major version.
@@ -168,9 +170,12 @@ func (c *checker) probe(ctx context.Context) (auditEntry, bool) {
 			"X-Contember-Client-Ip":         {forgedIP},
 			"X-Contember-Client-User-Agent": {forgedUserAgent},
 		}, &data)
-	if _, refused := errors.AsType[*tenant.Refusal](err); refused {
-		c.fail("audit_entry", "the key cannot sign in: "+err.Error(),
-			"Only a sign-in shows the flag. Give the key's identity the login role with addGlobalIdentityRoles.")
+	if _, refused := errors.AsType[*tenant.Refusal](err); refused && !c.canSignIn {
+		c.record("audit_entry", Warn, "the key has no login role, and only a sign-in is logged: its flag, and the client that the engine records, stay unproven",
+			"That is right for a public-only key; do not widen it. To prove the rest, check an edge with the same settings and a key from create-key --login.")
+		return auditEntry{}, false
+	} else if refused {
+		c.fail("audit_entry", "the engine refuses the sign-in: "+err.Error(), "See the engine's log.")
 		return auditEntry{}, false
 	}
 	if err != nil {

@@ -20,11 +20,15 @@ func (c *checker) judge(entry auditEntry) {
 
 	// No query tells a permanent key's flag, but only with it is a forwarder recorded.
 	flagged := forwarder != "" || entry.Metadata.ForwarderUserAgent != ""
-	if flagged {
+	switch {
+	case flagged:
 		c.pass("flag", "the key has trustForwardedClientInfo")
-	} else {
+	case entry.UserAgent == realUserAgent: // the edge did not speak as itself
+		c.record("flag", Warn, "the key lacks trustForwardedClientInfo, and 'forwarder off' makes up for it; that forged client headers are stripped stays unproven",
+			"This works, but no forwarder, country or private client is recorded. For those, switch to a key from create-key and remove 'forwarder off'.")
+	default:
 		c.fail("flag", "the key lacks trustForwardedClientInfo, so the engine ignores the edge's client headers",
-			"The flag cannot be added later. Create a key with options: {trustForwardedClientInfo: true} and switch to it.")
+			"The flag cannot be added later. Switch to a key from create-key, or set 'forwarder off'.")
 	}
 
 	switch {

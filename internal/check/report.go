@@ -8,7 +8,8 @@ import (
 // Status is the outcome of one check.
 type Status string
 
-// Only Fail makes a Report not OK. Skip always follows a Fail.
+// Only Fail makes a Report not OK. Skip follows a Fail, or a Warn that says what
+// stays unproven.
 const (
 	Pass Status = "pass"
 	Warn Status = "warn"

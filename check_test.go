@@ -1,6 +1,7 @@
 package contember
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -22,7 +23,7 @@ const adminToken = OtherKey
 // e2e runs the command against real ones.
 type fakeEngine struct {
 	unflagged, old, rateLimited, noLogin, refusesSignIn, losesEntry bool
-	roles, projectRole                                              string
+	roles, projectRole, edgeAddress                                 string
 
 	mu    sync.Mutex
 	entry map[string]any
@@ -63,7 +64,7 @@ func (f *fakeEngine) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	default:
 		socketIP := r.Header.Get(headerForwardedFor)
 		if socketIP == "" || socketIP == "127.0.0.1" {
-			socketIP = "10.9.9.9"
+			socketIP = cmp.Or(f.edgeAddress, "10.9.9.9")
 		}
 		f.entry = map[string]any{"ipAddress": socketIP, "userAgent": r.UserAgent()}
 		if !f.unflagged {
@@ -105,17 +106,24 @@ func TestCheck(t *testing.T) {
 		"a few roles":              {good, &fakeEngine{projectRole: "public"}, "", "its roles: login, public in blog\n"},
 		"many roles":               {good, &fakeEngine{roles: strings.Repeat(`,"r"`, 500)}, "", "its roles: login, r, r, r, r, and 497 more\n"},
 		"sign-in refused":          {good, &fakeEngine{refusesSignIn: true}, "fail audit_entry", "refuses the sign-in"},
-		"global admin":             {good, &fakeEngine{roles: `,"super_admin"`}, "fail roles", "super_admin"},
-		"project admin":            {good, &fakeEngine{projectRole: "admin"}, "fail roles", "admin in blog"},
-		"old engine":               {good, &fakeEngine{old: true}, "fail version", "older than 2.2"},
-		"wrong key":                {Proxied("api_key wrong"), &fakeEngine{}, "fail key", "was not found"},
-		"no key":                   {Proxied(""), &fakeEngine{}, "fail key", "adds no backend key"},
-		"no login role":            {good, &fakeEngine{noLogin: true}, "warn audit_entry", "do not widen it"},
-		"rate limited":             {good, &fakeEngine{rateLimited: true}, "fail audit_entry", "rate limited"},
-		"another engine":           {good, &fakeEngine{losesEntry: true}, "fail audit_entry", "engine behind --edge"},
-		"not an edge":              {"respond hello", &fakeEngine{}, "fail edge", "not as a Tenant API"},
-		"no stripping":             {stock(""), &fakeEngine{}, "fail forged_headers, fail user_agent", "forged X-Contember-Client-"},
-		"no address":               {Block(WithKey) + stock("header_up -X-Contember-Client-IP"), &fakeEngine{}, "fail addresses", "client none"},
+		"public IPv4 edge":         {good, &fakeEngine{edgeAddress: "::ffff:203.0.113.7"}, "warn edge_address", "PROXIES=::ffff:203.0.113.7\n"},
+		"public IPv6 edge":         {good, &fakeEngine{edgeAddress: "2001:db8::7"}, "warn edge_address", "PROXIES=2001:db8::7\n"},
+		"private mapped edge":      {good, &fakeEngine{edgeAddress: "::ffff:10.0.0.7"}, "", "trusts by itself"},
+		"public edge, no flag": {
+			Shortcut(WithKey + "forwarder off"), &fakeEngine{unflagged: true, edgeAddress: "::ffff:203.0.113.7"},
+			"warn flag, warn edge_address", "PROXIES=::ffff:203.0.113.7\n",
+		},
+		"global admin":   {good, &fakeEngine{roles: `,"super_admin"`}, "fail roles", "super_admin"},
+		"project admin":  {good, &fakeEngine{projectRole: "admin"}, "fail roles", "admin in blog"},
+		"old engine":     {good, &fakeEngine{old: true}, "fail version", "older than 2.2"},
+		"wrong key":      {Proxied("api_key wrong"), &fakeEngine{}, "fail key", "was not found"},
+		"no key":         {Proxied(""), &fakeEngine{}, "fail key", "adds no backend key"},
+		"no login role":  {good, &fakeEngine{noLogin: true}, "warn audit_entry", "do not widen it"},
+		"rate limited":   {good, &fakeEngine{rateLimited: true}, "fail audit_entry", "rate limited"},
+		"another engine": {good, &fakeEngine{losesEntry: true}, "fail audit_entry", "engine behind --edge"},
+		"not an edge":    {"respond hello", &fakeEngine{}, "fail edge", "not as a Tenant API"},
+		"no stripping":   {stock(""), &fakeEngine{}, "fail forged_headers, fail user_agent", "forged X-Contember-Client-"},
+		"no address":     {Block(WithKey) + stock("header_up -X-Contember-Client-IP"), &fakeEngine{}, "fail addresses", "client none"},
 		"forged forwarder": {
 			stock("header_up X-Contember-Client-IP {remote_host}\nheader_up X-Contember-Client-User-Agent {header.User-Agent}\n" +
 				"header_up X-Forwarded-For {header.X-Forwarded-For}"), &fakeEngine{}, "fail forged_headers", "as the forwarder",

@@ -3,6 +3,7 @@ package check
 import (
 	"cmp"
 	"fmt"
+	"net/netip"
 )
 
 // auditEntry is what the engine recorded of the probe.
@@ -58,10 +59,30 @@ func (c *checker) judge(entry auditEntry) {
 		c.pass("addresses", addresses)
 	}
 
+	c.judgeEdgeAddress(client, forwarder)
+
 	if client == claimedIP {
 		c.record("forwarded_for", Warn, "the address claimed in X-Forwarded-For was believed",
 			"Expected from a trusted network. From the internet, set 'trust_private off' and narrow trusted_proxies.")
 	} else {
 		c.pass("forwarded_for", "the address claimed in X-Forwarded-For was not taken for the client's")
+	}
+}
+
+// judgeEdgeAddress looks for an edge whose X-Forwarded-For the engine may ignore.
+func (c *checker) judgeEdgeAddress(client, forwarder string) {
+	// With 'forwarder off' the socket's address is the client's, unless the engine
+	// ignored the header. The edge itself never writes an address as mapped IPv4.
+	seen := cmp.Or(forwarder, client)
+	addr, err := netip.ParseAddr(seen)
+	switch {
+	case err != nil || seen == claimedIP || seen == client && !addr.Is4In6():
+		c.record("edge_address", Skip, "not proven: the entry does not show the edge's own address", "")
+	// The engine's rule, which has no exception for link-local IPv4 that is mapped.
+	case addr.IsLoopback() || addr.IsPrivate() || addr.IsLinkLocalUnicast() && !addr.Is4In6():
+		c.pass("edge_address", "the engine sees the edge at "+seen+", which it trusts by itself")
+	default:
+		c.record("edge_address", Warn, "the engine sees the edge at the public address "+seen+"; unless it trusts that, it records unflagged sessions as the edge",
+			"Unless you have done so, set on the engine: CONTEMBER_HTTP_TRUSTED_PROXIES="+addr.WithZone("").String())
 	}
 }

@@ -37,7 +37,7 @@ type Report struct {
 // checkNames lists every check, in the order of a Report.
 var checkNames = []string{
 	"edge", "engine", "version", "key", "roles", "audit_entry",
-	"flag", "forged_headers", "user_agent", "addresses", "forwarded_for",
+	"flag", "forged_headers", "user_agent", "addresses", "forwarded_for", "edge_address",
 }
 
 // String formats the report for a terminal.

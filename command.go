@@ -5,12 +5,15 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"os/signal"
+	"syscall"
 	"time"
 
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 	"github.com/spf13/cobra"
 
 	"github.com/caddy-contember/caddy-contember/internal/check"
+	"github.com/caddy-contember/caddy-contember/internal/keys"
 	"github.com/caddy-contember/caddy-contember/internal/secret"
 )
 
@@ -18,8 +21,70 @@ func init() {
 	caddycmd.RegisterCommand(caddycmd.Command{
 		Name:      "contember",
 		Short:     "Commands for an edge in front of Contember",
-		CobraFunc: func(cmd *cobra.Command) { cmd.AddCommand(newCheckCommand()) },
+		CobraFunc: func(cmd *cobra.Command) { cmd.AddCommand(newCreateKeyCommand(), newCheckCommand()) },
 	})
+}
+
+const adminTokenHelp = `Set CONTEMBER_ADMIN_TOKEN to a token with the super_admin role. It is sent to
+the engine's URL only: never to the edge, through a proxy or along a redirect.`
+
+func readAdminToken() string { return secret.Clean(os.Getenv("CONTEMBER_ADMIN_TOKEN")) }
+
+func addEngineFlags(cmd *cobra.Command, engine *string, timeout *time.Duration) {
+	cmd.Flags().StringVar(engine, "engine", "", "The engine's own base URL, not through the edge")
+	cmd.Flags().DurationVar(timeout, "timeout", 10*time.Second, "The time limit of each call")
+}
+
+func newCreateKeyCommand() *cobra.Command {
+	var options keys.Options
+	var output string
+	cmd := &cobra.Command{
+		Use:   "create-key --engine <url> [--login] [--project <slug>:<role>]... [--description <text>] [--output <file>]",
+		Short: "Makes the edge's backend key",
+		Long: `Makes one API key with trustForwardedClientInfo, on an engine from 2.2 on. Every
+visitor gets its rights, so the built-in administrative roles are refused.
+
+The token goes to standard output or to a new file, and the key's id to standard
+error. If a step fails once the key exists, the key is disabled.
+
+` + adminTokenHelp,
+		Args:         cobra.NoArgs,
+		SilenceUsage: true,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			options.AdminToken = readAdminToken()
+			maker, err := keys.New(options)
+			if err != nil {
+				return err
+			}
+			// By default these end the process, which would leave the half-made key enabled.
+			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM, syscall.SIGPIPE)
+			defer stop()
+
+			var made keys.Key
+			switch {
+			case output != "":
+				made, err = maker.MakeFile(ctx, output)
+			case cmd.Flags().Changed("output"): // an unset variable must not put the token on the screen
+				err = errors.New("--output needs a file name")
+			default:
+				err = maker.Make(ctx, func(key keys.Key) error {
+					made = key
+					_, err := fmt.Fprintln(cmd.OutOrStdout(), key.Token)
+					return err
+				})
+			}
+			if err == nil {
+				cmd.PrintErrf("Made the key %q. Keep this id: disableApiKey needs it.\n", made.ID)
+			}
+			return err
+		},
+	}
+	addEngineFlags(cmd, &options.Engine, &options.Timeout)
+	cmd.Flags().BoolVar(&options.Login, "login", false, "Give the key the login role, so that people can sign in")
+	cmd.Flags().StringArrayVar(&options.Projects, "project", nil, "Give the key a role in a project, as <slug>:<role>; may be repeated")
+	cmd.Flags().StringVar(&options.Description, "description", defaultForwarder, "The key's description in the engine")
+	cmd.Flags().StringVar(&output, "output", "", "Write the token to this new file, which only its owner can read")
+	return cmd
 }
 
 func newCheckCommand() *cobra.Command {
@@ -34,14 +99,13 @@ forged client headers, and reads what the engine recorded.
 It leaves one entry in the audit log, and uses one attempt of this machine's
 sign-in rate limit.
 
-Set CONTEMBER_ADMIN_TOKEN to a token with the super_admin role. It is sent to
-the engine's URL only: never to the edge, through a proxy or along a redirect.
+` + adminTokenHelp + `
 
 The exit status is 0 only if no check failed.`,
 		Args:         cobra.NoArgs,
 		SilenceUsage: true,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			options.AdminToken = secret.Clean(os.Getenv("CONTEMBER_ADMIN_TOKEN"))
+			options.AdminToken = readAdminToken()
 			report, err := check.Run(cmd.Context(), options)
 			if err != nil {
 				return err
@@ -58,8 +122,7 @@ The exit status is 0 only if no check failed.`,
 		},
 	}
 	cmd.Flags().StringVar(&options.Edge, "edge", "", "The API's base URL as clients reach it, with any path prefix")
-	cmd.Flags().StringVar(&options.Engine, "engine", "", "The engine's own base URL, not through the edge")
-	cmd.Flags().DurationVar(&options.Timeout, "timeout", 10*time.Second, "The time limit of each call")
+	addEngineFlags(cmd, &options.Engine, &options.Timeout)
 	cmd.Flags().BoolVar(&asJSON, "json", false, "Print the result as JSON")
 	return cmd
 }

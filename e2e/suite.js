@@ -1,7 +1,7 @@
 import { after, describe } from 'node:test'
 import auditTests from './audit.js'
 import browserTests from './browser.js'
-import checkTests from './check.js'
+import commandTests from './commands.js'
 import { Admin } from './lib/api.js'
 import { startEdge } from './lib/edge.js'
 import { findEngine } from './lib/engine.js'
@@ -21,4 +21,4 @@ after(stopAll)
 describe('sessions', () => sessionTests(context))
 describe('browser', () => browserTests(context))
 describe('what the engine records', () => auditTests(context))
-describe('caddy contember check', () => checkTests(context))
+describe('caddy contember', () => commandTests(context))

@@ -1,7 +1,8 @@
-package contember
+package integration
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -11,6 +12,9 @@ import (
 	"strings"
 	"sync"
 	"testing"
+
+	caddycmd "github.com/caddyserver/caddy/v2/cmd"
+	"github.com/spf13/cobra"
 
 	"github.com/caddy-contember/caddy-contember/internal/check"
 
@@ -77,13 +81,21 @@ func (f *fakeEngine) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
+// run runs a subcommand of "caddy contember", and returns its standard error.
+func run(ctx context.Context, stdout io.Writer, args ...string) (string, error) {
+	var stderr strings.Builder
+	cmd := &cobra.Command{SilenceErrors: true}
+	caddycmd.Commands()["contember"].CobraFunc(cmd)
+	cmd.SetOut(stdout)
+	cmd.SetErr(&stderr)
+	cmd.SetArgs(args)
+	err := cmd.ExecuteContext(ctx)
+	return stderr.String(), err
+}
+
 func runCheck(args ...string) (string, error) {
 	var out strings.Builder
-	cmd := newCheckCommand()
-	cmd.SetOut(&out)
-	cmd.SetErr(io.Discard)
-	cmd.SetArgs(args)
-	err := cmd.Execute()
+	_, err := run(context.Background(), &out, append([]string{"check"}, args...)...)
 	return out.String(), err
 }
 

@@ -1,0 +1,90 @@
+import assert from 'node:assert/strict'
+import { spawnSync } from 'node:child_process'
+import { it } from 'node:test'
+import { graphql, noteMigration } from './lib/api.js'
+import { caddy, startEdge } from './lib/edge.js'
+
+export default ({ engine, admin, modern, edge, needs22 }) => {
+	const run = (...args) => spawnSync(caddy, ['contember', ...args, '--engine', engine.url], {
+		env: { ...process.env, CONTEMBER_ADMIN_TOKEN: engine.rootToken },
+		encoding: 'utf8',
+	})
+	const check = url => {
+		const { status, stdout } = run('check', '--edge', url, '--json')
+		const report = JSON.parse(stdout)
+		const failures = report.checks.filter(it => it.status === 'fail')
+		return { status, report, failed: failures.map(it => it.name), warned: report.checks.filter(it => it.status === 'warn').map(it => it.name), message: failures[0]?.message }
+	}
+
+	async function projectWithNotes(...more) {
+		const { slug } = await admin.createProject()
+		await admin.run(...noteMigration(...more), `/system/${slug}`)
+		return slug
+	}
+
+	it('creates a key for sign-ins and two projects, which passes the check', needs22, async () => {
+		const slugs = [await projectWithNotes(), await projectWithNotes()]
+		const { stdout, stderr } = run('create-key', '--login', ...slugs.flatMap(slug => ['--project', `${slug}:visitor`]))
+		assert.match(stdout, /^[0-9a-f]{40}\n$/, stderr)
+		const url = await startEdge(engine, stdout)
+		assert.equal(check(url).status, 0)
+		for (const slug of slugs) {
+			assert.deepEqual((await graphql(`${url}/content/${slug}/live`, '{ listNote { id } }')).data, { listNote: [] })
+		}
+
+		await admin.run('mutation($id: String!) { disableApiKey(id: $id) { ok } }', { id: stderr.match(/[0-9a-f-]{36}/)[0] })
+		assert.deepEqual(check(url).failed, ['key'])
+	})
+
+	it('creates a public-only key, of which the check warns', needs22, async () => {
+		const { stdout } = run('create-key', '--project', `${await projectWithNotes()}:visitor`)
+		const { status, warned } = check(await startEdge(engine, stdout))
+		assert.deepEqual([status, warned], [0, ['audit_entry']])
+	})
+
+	it('names an unknown project or role', async () => {
+		assert.match(run('create-key', '--project', 'nowhere:visitor').stderr, /no project "nowhere"/)
+		assert.match(run('create-key', '--project', `${await projectWithNotes()}:nobody`).stderr, /no role "nobody".*visitor/)
+	})
+
+	it('disables a key that cannot join its project', needs22, async () => {
+		const slug = await projectWithNotes({
+			modification: 'patchAclSchema',
+			patch: [{ op: 'add', path: '/roles/visitor/variables/note', value: { type: 'entity', entityName: 'Note' } }],
+		})
+		const { status, stdout, stderr } = run('create-key', '--login', '--project', `${slug}:visitor`)
+		assert.deepEqual([status, stdout], [1, ''])
+		assert.match(stderr, /Variable note .* was disabled/)
+	})
+
+	it('says what to do on an older engine', { skip: modern && 'the engine is 2.2 or later' }, () => {
+		assert.match(run('create-key', '--login').stderr, /older than 2\.2.*forwarder off/)
+	})
+
+	it('passes with a good key', needs22, () => {
+		const { status, report, failed } = check(edge)
+		assert.deepEqual([status, failed, report.client_ip], [0, [], '127.0.0.1'])
+	})
+
+	it('names the missing flag', needs22, async () => {
+		const { status, failed, message } = check(await startEdge(engine, await admin.createKey(['login'], false)))
+		assert.deepEqual([status, failed], [1, ['flag', 'user_agent']])
+		assert.match(message, /trustForwardedClientInfo/)
+	})
+
+	it('warns of an unflagged key with forwarder off', needs22, async () => {
+		const { status, warned } = check(await startEdge(engine, await admin.createKey(['login'], false), 'forwarder off'))
+		assert.deepEqual([status, warned], [0, ['flag']])
+	})
+
+	it("fails an administrator's key", needs22, async () => {
+		const { status, failed, message } = check(await startEdge(engine, await admin.createKey(['super_admin'], true)))
+		assert.deepEqual([status, failed], [1, ['roles']])
+		assert.match(message, /super_admin/)
+	})
+
+	it('fails a key that the engine does not know', async () => {
+		const { status, failed } = check(await startEdge(engine, 'unknown'))
+		assert.deepEqual([status, failed], [1, modern ? ['key'] : ['version', 'key']])
+	})
+}

@@ -1,0 +1,194 @@
+// Package keys makes a backend key for the edge.
+package keys
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/caddy-contember/caddy-contember/internal/secret"
+	"github.com/caddy-contember/caddy-contember/internal/tenant"
+)
+
+// Options say what key to make.
+type Options struct {
+	Engine      string // base URL
+	AdminToken  string
+	Timeout     time.Duration // of each call
+	Login       bool
+	Projects    []string // each as slug:role
+	Description string
+}
+
+// Key is a key that the engine has made.
+type Key struct {
+	ID, Token string
+	Identity  struct{ ID string }
+}
+
+// Maker makes the key that its Options describe.
+type Maker struct {
+	api     *tenant.API
+	options Options
+	roles   map[string][]string // by project
+}
+
+// New checks options, and makes no call.
+func New(options Options) (*Maker, error) {
+	api, err := tenant.NewAdmin(options.Engine, options.AdminToken, options.Timeout)
+	if err != nil {
+		return nil, err
+	}
+	if !options.Login && len(options.Projects) == 0 {
+		return nil, errors.New("the key would have no role; give --login, --project <slug>:<role>, or both")
+	}
+	m := &Maker{api: api, options: options, roles: make(map[string][]string)}
+	for _, membership := range options.Projects {
+		slug, role, _ := strings.Cut(membership, ":")
+		switch {
+		case slug == "" || role == "":
+			return nil, fmt.Errorf("--project takes <slug>:<role>, such as blog:public, not %s", secret.Quote(membership))
+		case tenant.IsAdministrative(role, true) || tenant.IsAdministrative(role, false):
+			return nil, fmt.Errorf("%s is an administrative role, and every visitor gets the key's rights; choose a public role", role)
+		case !slices.Contains(m.roles[slug], role):
+			m.roles[slug] = append(m.roles[slug], role)
+		}
+	}
+	return m, nil
+}
+
+// Make creates the key and hands it to deliver. If anything fails once the key
+// exists, deliver included, the key is disabled.
+func (m *Maker) Make(ctx context.Context, deliver func(Key) error) error {
+	if err := m.make(ctx, deliver); err != nil {
+		return errors.New(m.api.Printable(err.Error()))
+	}
+	return nil
+}
+
+func (m *Maker) make(ctx context.Context, deliver func(Key) error) error {
+	slugs := slices.Sorted(maps.Keys(m.roles))
+	for _, slug := range slugs {
+		if err := m.findRoles(ctx, slug); err != nil {
+			return err
+		}
+	}
+	// An interrupt must not cut off this call, or the id of the key would be lost.
+	key, err := m.create(context.WithoutCancel(ctx))
+	if err != nil {
+		return err
+	}
+	for _, slug := range slugs {
+		if err = m.join(ctx, key, slug); err != nil {
+			break
+		}
+	}
+	if err == nil && !secret.IsToken(key.Token) {
+		err = errors.New("the engine's reply has no token")
+	}
+	if err = cmp.Or(err, ctx.Err()); err == nil {
+		if err = deliver(key); err == nil {
+			return nil
+		}
+	}
+
+	if _, failure := m.mutate(context.WithoutCancel(ctx), `mutation($id: String!) { result: disableApiKey(id: $id) { `+outcome+` } }`,
+		map[string]any{"id": key.ID}); failure != nil {
+		return fmt.Errorf("%w; the half-made key %s is still enabled, so disable it with disableApiKey: %w", err, key.ID, failure)
+	}
+	return fmt.Errorf("%w; the half-made key %s was disabled", err, key.ID)
+}
+
+// findRoles spares the engine a disabled key for each typing error.
+func (m *Maker) findRoles(ctx context.Context, slug string) error {
+	var data struct {
+		ProjectBySlug *struct{ Roles []struct{ Name string } }
+	}
+	if err := m.call(ctx, `query($slug: String!) { projectBySlug(slug: $slug) { roles { name } } }`, map[string]any{"slug": slug}, &data); err != nil {
+		return err
+	}
+	if data.ProjectBySlug == nil {
+		return fmt.Errorf("the engine has no project %s, or CONTEMBER_ADMIN_TOKEN may not see it", secret.Quote(slug))
+	}
+	var known []string
+	for _, role := range data.ProjectBySlug.Roles {
+		if !tenant.IsAdministrative(role.Name, true) {
+			known = append(known, role.Name)
+		}
+	}
+	for _, role := range m.roles[slug] {
+		if !slices.Contains(known, role) {
+			return fmt.Errorf("the project %q has no role %s; deploy its schema first, or choose from: %s", slug, secret.Quote(role), tenant.List(known))
+		}
+	}
+	return nil
+}
+
+func (m *Maker) create(ctx context.Context) (Key, error) {
+	roles := []string{}
+	if m.options.Login {
+		roles = append(roles, "login")
+	}
+	key, err := m.mutate(ctx, `mutation($description: String!, $roles: [String!]) {
+		result: createGlobalApiKey(description: $description, roles: $roles, options: {trustForwardedClientInfo: true}) {
+			`+outcome+` result { apiKey { id token identity { id } } }
+		}
+	}`, map[string]any{"description": m.options.Description, "roles": roles})
+	if refusal, ok := errors.AsType[*tenant.Refusal](err); ok && strings.Contains(refusal.Message, `Unknown argument "options"`) {
+		return Key{}, errors.New("the engine is older than 2.2, and has no flagged keys. Upgrade it, or use an ordinary key " +
+			"such as its CONTEMBER_LOGIN_TOKEN and set 'forwarder off' on the edge")
+	}
+	return key, err
+}
+
+func (m *Maker) join(ctx context.Context, key Key, slug string) error {
+	var memberships []any
+	for _, role := range m.roles[slug] {
+		memberships = append(memberships, map[string]any{"role": role, "variables": []any{}})
+	}
+	_, err := m.mutate(ctx, `mutation($slug: String!, $identity: String!, $memberships: [MembershipInput!]!) {
+		result: addProjectMember(projectSlug: $slug, identityId: $identity, memberships: $memberships) { `+outcome+` }
+	}`, map[string]any{"slug": slug, "identity": key.Identity.ID, "memberships": memberships})
+	if err != nil {
+		return fmt.Errorf("adding the key to the project %q: %w", slug, err)
+	}
+	return nil
+}
+
+const outcome = "ok error { developerMessage }"
+
+// mutate runs a mutation that has the alias "result", and returns any key in it.
+func (m *Maker) mutate(ctx context.Context, query string, variables map[string]any) (Key, error) {
+	var data struct {
+		Result struct {
+			OK     bool
+			Error  struct{ DeveloperMessage string }
+			Result struct{ APIKey Key }
+		}
+	}
+	if err := m.call(ctx, query, variables, &data); err != nil {
+		return Key{}, err
+	}
+	if !data.Result.OK {
+		return Key{}, fmt.Errorf("the engine refuses: %s", cmp.Or(data.Result.Error.DeveloperMessage, "it gives no reason"))
+	}
+	return data.Result.Result.APIKey, nil
+}
+
+// call adds a remedy to any error.
+func (m *Maker) call(ctx context.Context, query string, variables map[string]any, data any) error {
+	err := m.api.Call(ctx, query, variables, nil, data)
+	switch _, refused := errors.AsType[*tenant.Refusal](err); {
+	case err == nil || ctx.Err() != nil:
+		return err
+	case refused:
+		return fmt.Errorf("the engine refuses: %w; CONTEMBER_ADMIN_TOKEN needs the super_admin role, and --engine must be the engine's own URL", err)
+	default:
+		return fmt.Errorf("%w. %s", err, m.api.Remedy(err))
+	}
+}

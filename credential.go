@@ -106,5 +106,5 @@ func (c *credentials) reject(w http.ResponseWriter, r session.Request, from cred
 		c.cookie.Clear(w, r)
 	}
 	w.Header().Set("WWW-Authenticate", `Bearer error="invalid_token"`)
-	engine.WriteError(w, http.StatusUnauthorized, "Authorization failure: the session token is damaged or was sealed with another secret")
+	engine.WriteError(w, r.Request, http.StatusUnauthorized, "Authorization failure: the session token is damaged or was sealed with another secret")
 }

@@ -68,7 +68,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	// A guard in Caddy protects nothing if the engine reads the path another way.
 	if err := engine.CheckRouting(r.Host, originalURL(r), r.URL); err != nil {
 		h.observer.unroutable()
-		engine.WriteError(w, http.StatusBadRequest, "The edge cannot route this request safely: "+err.Error())
+		engine.WriteError(w, r, http.StatusBadRequest, "The edge cannot route this request safely: "+err.Error())
 		return nil
 	}
 

@@ -188,7 +188,7 @@ func (rw *replyWriter) block(reason error) {
 	rw.state, rw.reason, rw.body = replyBlocked, reason, nil
 	rw.guard.Observer.ReplyBlocked(rw.request.Request, reason)
 	dropBodyHeaders(rw.w.Header())
-	engine.WriteError(rw.w, http.StatusBadGateway, "The edge withheld the engine's reply: "+reason.Error())
+	engine.WriteError(rw.w, rw.request.Request, http.StatusBadGateway, "The edge withheld the engine's reply: "+reason.Error())
 	_ = http.NewResponseController(rw.w).Flush() // fails only if the client has left
 }
 

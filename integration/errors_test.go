@@ -1,0 +1,30 @@
+package integration
+
+import (
+	"strconv"
+	"testing"
+
+	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
+)
+
+func TestOurErrorsHonourForceOK(t *testing.T) {
+	const damaged = "Authorization: Bearer cseal1_00"
+	e := StartSite(t, Shortcut(WithKey))
+	e.AnswerWith(ReplyJSON("{"))
+	for _, value := range []string{"1", "TRUE", "on", "yes"} {
+		force := "X-Contember-Force-Ok: " + value
+		for status, x := range map[int]Exchange{
+			400: e.Send(PublicPeer, "POST /content/a%2fb", force),
+			401: e.Send(PublicPeer, "POST /system/a", force, damaged),
+			502: e.From(PublicPeer, force),
+		} {
+			if x.Status != 200 || x.Header.Get("X-Contember-Original-Status") != strconv.Itoa(status) {
+				t.Errorf("got %d %v in place of %d", x.Status, x.Header, status)
+			}
+			x.Status = status
+			x.WantError(status, "")
+		}
+	}
+	e.From(PublicPeer, damaged, "X-Contember-Force-Ok: 0").WantRejected()
+	e.Send(PublicPeer, "POST /export", damaged, "X-Contember-Force-Ok: 1").WantRejected()
+}

@@ -2,6 +2,7 @@ package integration
 
 import (
 	"strconv"
+	"strings"
 	"testing"
 
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
@@ -27,4 +28,17 @@ func TestOurErrorsHonourForceOK(t *testing.T) {
 	}
 	e.From(PublicPeer, damaged, "X-Contember-Force-Ok: 0").WantRejected()
 	e.Send(PublicPeer, "POST /export", damaged, "X-Contember-Force-Ok: 1").WantRejected()
+}
+
+func TestTheManualsErrorRouteForADeadEngine(t *testing.T) {
+	_, lines, _ := strings.Cut(ReadFile(t, "../docs/troubleshooting.md"), "```caddyfile\n")
+	lines, _, _ = strings.Cut(lines, "```")
+	e := StartSite(t, "contember_proxy "+DeadAddr+" {\n"+WithKey+"}\n"+lines)
+	wantWarning(t)
+	x, preflight := e.From(PublicPeer), e.Send(PublicPeer, "OPTIONS /tenant")
+	x.WantError(502, "unavailable")
+	if x.Header.Get("Access-Control-Allow-Origin") != "*" || preflight.Header.Get("Access-Control-Allow-Origin") != "*" ||
+		preflight.Status != 204 || !strings.Contains(preflight.Header.Get("Access-Control-Allow-Headers"), "Authorization") {
+		t.Errorf("got %v after %d %v", x.Header, preflight.Status, preflight.Header)
+	}
 }

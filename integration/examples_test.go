@@ -124,9 +124,22 @@ func TestAdminExample(t *testing.T) {
 	e := startExample(t, "examples/admin/Caddyfile", "/srv/admin", root)
 	for path, file := range map[string]string{
 		"/": "index.html", "/reset": "index.html", "/app": "app/index.html", "/app/": "app/index.html",
-		"/app/posts": "app/index.html", "/assets/app.js": "assets/app.js",
+		"/app/posts": "app/index.html", "/app/v1.0/posts": "app/index.html", "/application": "index.html", "/assets/app.js": "assets/app.js",
 	} {
-		e.Send(PublicPeer, "GET "+path).WantBody(file)
+		x := e.Send(PublicPeer, "GET "+path)
+		x.WantBody(file)
+		if got := x.Header.Get("Cache-Control"); (got == "no-cache") != strings.HasSuffix(file, ".html") || got == "" {
+			t.Errorf("%s has Cache-Control: %q", path, got)
+		}
+	}
+	for _, path := range []string{"/assets/old.js", "/assets/old", "/favicon.png", "/app/logo.svg"} {
+		if x := e.Send(PublicPeer, "GET "+path); x.Status != 404 || strings.Contains(x.Header.Get("Cache-Control"), "max-age") {
+			t.Errorf("the missing %s got %d %v", path, x.Status, x.Header)
+		}
+	}
+	// The CLI must not take a page for the success of deploy --admin.
+	if x := e.Send(PublicPeer, "POST /_deploy"); x.Status != 405 {
+		t.Errorf("/_deploy got %d", x.Status)
 	}
 	e.AnswerWith(ReplyJSON(SignInReply))
 	cookie := e.Send(PublicPeer, "POST /_api/tenant", tokenPath).WantCookie(plainCookie)

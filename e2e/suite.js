@@ -19,6 +19,6 @@ const context = { engine, admin, modern, key, edge, needs22 }
 
 after(stopAll)
 describe('sessions', () => sessionTests(context))
-describe('browser', () => browserTests(context))
+describe('the stock admin', () => browserTests(context))
 describe('what the engine records', () => auditTests(context))
 describe('caddy contember', () => commandTests(context))

@@ -71,9 +71,9 @@ export class Admin {
 	async createPerson() {
 		const person = { email: `${randomToken().slice(0, 12)}@example.com`, password: `Aa1!${randomToken().slice(0, 20)}` }
 		const { result } = await this.run(`mutation($email: String!, $password: String!) {
-			signUp(email: $email, password: $password) { ok error { code } result { person { id } } }
+			signUp(email: $email, password: $password) { ok error { code } result { person { id identity { id } } } }
 		}`, person)
-		return { ...person, id: result.person.id }
+		return { ...person, id: result.person.id, identity: result.person.identity.id }
 	}
 
 	async createProject() {

@@ -1,5 +1,9 @@
+import { once } from 'node:events'
 import fs from 'node:fs'
+import net from 'node:net'
 import path from 'node:path'
+import { pipeline } from 'node:stream'
+import { connectAs } from './api.js'
 import { freePort, scratch, start } from './processes.js'
 
 export const caddy = path.join(scratch, 'caddy')
@@ -29,6 +33,14 @@ export async function startSite(directives, env) {
 	const options = { env: { HOME: scratch, ...env } }
 	await start(caddy, ['run', '--adapter', 'caddyfile', '--config', config], options, 'serving initial configuration')
 	return `http://127.0.0.1:${port}`
+}
+
+/** Returns a URL through which a browser reaches a site as a client at an address. */
+export async function seenFrom(from, site, t) {
+	const server = net.createServer(client => pipeline(client, connectAs(from, new URL(site)), client, () => {}))
+	await once(server.listen(0, '127.0.0.1').unref(), 'listening')
+	t.after(() => void server.close())
+	return `http://127.0.0.1:${server.address().port}`
 }
 
 export const startEdge = (engine, key, options = '') =>

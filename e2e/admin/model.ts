@@ -1,0 +1,5 @@
+import { c } from '@contember/schema-definition'
+
+export class Article {
+	title = c.stringColumn()
+}

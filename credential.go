@@ -52,20 +52,33 @@ type credentials struct {
 
 // grant is the credential of one request.
 type grant struct {
-	sealed     string // the token that was opened, if any
-	credential credential
-	flagged    bool // the engine is known to believe our headers
-	replaced   bool // the client sent a token of its own, and it was dropped
-	rejected   bool // a sealed token did not open, so the request must go no further
+	authorization []string // the header that the engine gets
+	sealed        string   // the token that was opened, if any
+	credential    credential
+	flagged       bool // the engine is known to believe our headers
+	replaced      bool // the client sent a token of its own, and it was dropped
+	rejected      bool // a sealed token did not open, so the request must go no further
 }
 
 // authorize sets the Authorization header of out.
 func (c *credentials) authorize(out session.Request) grant {
+	g := c.choose(out)
+	c.cookie.Remove(out.Header)
+	if out.Header[headerAuthorization] = g.authorization; g.authorization == nil {
+		delete(out.Header, headerAuthorization)
+	}
+	if g.credential == credentialBackendKey {
+		for _, name := range privilegedHeaders {
+			delete(out.Header, name)
+		}
+	}
+	return g
+}
+
+func (c *credentials) choose(out session.Request) grant {
 	sent := header.First(out.Header[headerAuthorization])
 	// The engine takes no other scheme. Anything else is meant for a gate in front.
 	token, bearer := secret.CutBearer(sent)
-	delete(out.Header, headerAuthorization)
-	defer c.cookie.Remove(out.Header)
 
 	switch {
 	case token == session.Placeholder:
@@ -73,31 +86,27 @@ func (c *credentials) authorize(out session.Request) grant {
 		if !ok {
 			return grant{credential: credentialNone}
 		}
-		return c.open(out.Header, credentialCookie, sealed)
+		return c.open(credentialCookie, sealed)
 
 	case seal.LooksSealed(token):
-		return c.open(out.Header, credentialSealed, token)
+		return c.open(credentialSealed, token)
 
 	case c.pass && bearer && token != loginPlaceholder:
-		out.Header[headerAuthorization] = []string{sent}
-		return grant{credential: credentialClient}
+		return grant{credential: credentialClient, authorization: []string{sent}}
 
 	default:
-		out.Header[headerAuthorization] = []string{c.backendKey}
-		for _, name := range privilegedHeaders {
-			delete(out.Header, name)
-		}
-		return grant{credential: credentialBackendKey, flagged: true, replaced: token != "" && token != loginPlaceholder}
+		replaced := token != "" && token != loginPlaceholder
+		return grant{credential: credentialBackendKey, authorization: []string{c.backendKey}, flagged: true, replaced: replaced}
 	}
 }
 
-// open authorizes a request with the session inside a sealed token.
-func (c *credentials) open(headers http.Header, from credential, sealed string) grant {
+// open grants the session inside a sealed token.
+func (c *credentials) open(from credential, sealed string) grant {
 	value, ok := c.keyring.AppendOpened(append(make([]byte, 0, 64), bearerPrefix...), sealed)
-	if ok {
-		headers[headerAuthorization] = []string{string(value)}
+	if !ok {
+		return grant{credential: from, rejected: true}
 	}
-	return grant{credential: from, sealed: sealed, flagged: ok && seal.IsFlagged(sealed), rejected: !ok}
+	return grant{credential: from, authorization: []string{string(value)}, sealed: sealed, flagged: seal.IsFlagged(sealed)}
 }
 
 // reject answers a request whose sealed token did not open.

@@ -2,41 +2,14 @@ package contember
 
 import (
 	"cmp"
-	"context"
 	"errors"
-	"maps"
 	"net/http"
 	"net/url"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-contember/caddy-contember/internal/engine"
-	"github.com/caddy-contember/caddy-contember/internal/session"
 )
-
-// passage is what one handler tells another that follows it in the same route.
-// The second sees a request that the first has rewritten, and could find neither
-// the client nor the client's credential in it.
-//
-// It is the context of the forwarded request, and holds that request, so that one
-// allocation serves all three.
-type passage struct {
-	context.Context
-	out http.Request
-
-	client client
-	grant
-	authorization []string
-}
-
-type passageKey struct{}
-
-func (p *passage) Value(key any) any {
-	if key == (passageKey{}) {
-		return p
-	}
-	return p.Context.Value(key)
-}
 
 var errTooEarly = errors.New("TLS handshake not complete, the peer's address cannot be verified")
 
@@ -50,22 +23,17 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		return caddyhttp.Error(http.StatusTooEarly, errTooEarly)
 	}
 
-	// 1. Resolve the client.
-	this := &passage{Context: r.Context()}
-	earlier, repeated := r.Context().Value(passageKey{}).(*passage)
-	if repeated {
-		this.client, this.grant, this.authorization = earlier.client, earlier.grant, earlier.authorization
-	} else {
+	// 1. Resolve the client, and strip what it may have forged.
+	this := newPassage(r)
+	if !this.repeated {
 		this.client = h.identifier.identify(r)
 		this.client.publish(r)
 	}
 	h.identifier.readStatedHeaders(r, &this.client)
-
-	// 2. Strip what the client may have forged.
 	forged := h.headers.strip(r.Header, &this.client)
 	h.identifier.readCountryPlaceholder(r, &this.client)
 
-	// A guard in Caddy protects nothing if the engine reads the path another way.
+	// 2. Refuse a path that the engine might not read as Caddy's guards did.
 	if err := engine.CheckRouting(r.Host, originalURL(r), r.URL); err != nil {
 		h.observer.unroutable()
 		engine.WriteError(w, r, http.StatusBadRequest, "The edge cannot route this request safely: "+err.Error())
@@ -73,43 +41,32 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	}
 
 	// 3. Inject what we know.
-	this.out = *r.WithContext(this)
-	out := &this.out
-	out.Header = maps.Clone(r.Header)
-	h.headers.inject(out, &this.client)
-	if this.credential != credentialUntouched {
-		// The earlier handler has done the rest, but a handle_response route on the
-		// way to this second engine has dropped the credential.
-		if out.Header[headerAuthorization] == nil && this.authorization != nil {
-			out.Header[headerAuthorization] = this.authorization
-		}
-		return next.ServeHTTP(w, out)
+	out := this.copyRequest(r)
+	h.headers.inject(out.Request, &this.client)
+	if this.credential != credentialUntouched { // an earlier handler has done the rest
+		this.restoreCredential()
+		return next.ServeHTTP(w, out.Request)
 	}
 
 	// 4. Choose the credential.
-	request := session.Request{Request: out, Client: &this.client}
 	if h.credentials != nil {
-		this.grant = h.credentials.authorize(request)
-		this.authorization = out.Header[headerAuthorization]
+		this.grant = h.credentials.authorize(out)
 	}
-	if !repeated {
-		h.observer.request(r, this, forged)
-	}
+	h.observer.request(r, this, forged)
 	if this.rejected {
-		h.observer.tokenRejected()
-		h.credentials.reject(w, request, this.credential)
+		h.credentials.reject(w, out, this.credential)
 		return nil
 	}
-	h.headers.setForwarding(out, &this.client, this.flagged)
+	h.headers.setForwarding(out.Request, &this.client, this.flagged)
 
-	// 5. Seal the tokens in the reply.
+	// 5. Seal the tokens in the reply, and keep the cookie up to date.
 	switch this.credential {
 	case credentialBackendKey:
-		return h.guard.ServeBackendKey(w, request, next)
+		return h.guard.ServeBackendKey(w, out, next)
 	case credentialCookie:
-		return h.guard.ServeCookie(w, request, next, this.sealed)
+		return h.guard.ServeCookie(w, out, next, this.sealed)
 	default:
-		return next.ServeHTTP(w, out)
+		return next.ServeHTTP(w, out.Request)
 	}
 }
 

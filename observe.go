@@ -35,6 +35,19 @@ var originReasons = [chain.NumOrigins]string{
 // request counts and logs what steps 1 to 4 found. The header's text is
 // not logged: in a wrong client_ip_header, it could be anything.
 func (o *observer) request(r *http.Request, p *passage, forged int) {
+	if p.rejected {
+		metrics.tokensRejected.Inc()
+	}
+	if p.replaced {
+		metrics.tokensReplaced.Inc()
+		o.tokenReplaced.Do(func() {
+			o.logger.Warn("a client's own token was replaced with the backend key; if it is a deploy token, an API key "+
+				"or a session that should work, set client_tokens pass", zap.String("client_ip", p.client.ip))
+		})
+	}
+	if p.repeated {
+		return // the earlier handler has counted it
+	}
 	metrics.requests[p.credential][p.client.origin].Inc()
 	if forged > 0 {
 		metrics.forgedHeaders.Add(float64(forged))
@@ -44,13 +57,6 @@ func (o *observer) request(r *http.Request, p *passage, forged int) {
 		o.unreadableChain.Do(func() {
 			o.logger.Warn("a trusted peer sent an unreadable client address, so the peer is recorded as the client",
 				zap.String("peer", r.RemoteAddr), zap.String("header", p.client.header))
-		})
-	}
-	if p.replaced {
-		metrics.tokensReplaced.Inc()
-		o.tokenReplaced.Do(func() {
-			o.logger.Warn("a client's own token was replaced with the backend key; if it is a deploy token, an API key "+
-				"or a session that should work, set client_tokens pass", zap.String("client_ip", p.client.ip))
 		})
 	}
 	if entry := o.logger.Check(zap.DebugLevel, "resolved client"); entry != nil {
@@ -74,8 +80,6 @@ func (o *observer) proxyNotTrusted(peer, header string) {
 }
 
 func (*observer) unroutable() { metrics.unroutable.Inc() }
-
-func (*observer) tokenRejected() { metrics.tokensRejected.Inc() }
 
 func (*observer) TokensSealed(count int) { metrics.tokensSealed.Add(float64(count)) }
 

@@ -46,12 +46,25 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	if err := errors.Join(h.provisionTrust(ctx), h.provisionHeaders(ctx), h.provisionCredentials()); err != nil {
 		return err
 	}
+	h.warnIfNobodyIsTrusted(ctx)
 	for _, warning := range routes.Inspect(ctx, describe) {
 		h.observer.logger.Warn(warning)
 	}
 	return registerMetrics(ctx.GetMetricsRegistry())
 }
 
+// warnIfNobodyIsTrusted names options that would silently do nothing.
+func (h *Handler) warnIfNobodyIsTrusted(ctx caddy.Context) {
+	if h.TrustedHops == 0 && h.ClientIPHeader+h.UserAgentFrom+h.CountryFrom == "" {
+		return
+	}
+	if id := h.identifier; !id.trustPrivate && id.source == nil && id.trusted.Fixed.Size() == 0 && !routes.ServerMayTrust(ctx) {
+		h.observer.logger.Warn("trusted_hops, client_ip_header, user_agent_from and country_from apply only to trusted peers, " +
+			"and there are none; list your proxies in trusted_proxies")
+	}
+}
+
+// describe is a routes.Describe.
 func describe(handler caddyhttp.MiddlewareHandler) *routes.Edge {
 	h, ok := handler.(*Handler)
 	if !ok {

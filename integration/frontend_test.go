@@ -93,3 +93,17 @@ func TestVendorTable(t *testing.T) {
 		})
 	}
 }
+
+func TestOptionsThatNeedATrustedPeerSaySo(t *testing.T) {
+	for _, option := range []string{"trusted_hops 1", "client_ip_header X-A", "user_agent_from X-A", "country_from X-A"} {
+		StartSite(t, Shortcut(option+"\ntrusted_proxies {env.UNSET_RANGES}"))
+		wantWarning(t, "apply only to trusted peers", "trusted_proxies")
+	}
+	for _, c := range []struct{ server, option string }{
+		{"", "trust_private on"}, {"", "trusted_proxies 10.0.0.1"}, {"", "trusted_proxies_source static 10.0.0.1"},
+		{"trusted_proxies static 10.0.0.1", ""}, {"trusted_proxies_unix", ""},
+	} {
+		NewEdge(t).Load(Config(c.server, Shortcut("trusted_hops 1\n"+c.option)))
+		wantWarning(t)
+	}
+}

@@ -1,6 +1,7 @@
 package routes
 
 import (
+	"reflect"
 	"slices"
 	"sync/atomic"
 	"weak"
@@ -70,4 +71,15 @@ func sites(routes []*route) (sites [][]*route) {
 		}
 	}
 	return sites
+}
+
+// ServerMayTrust reports false if the server that is being loaded is sure to trust
+// no proxy. By now Caddy has moved that setting into a private field.
+func ServerMayTrust(ctx caddy.Context) bool {
+	server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
+	if !ok || server.TrustedProxiesUnix {
+		return true
+	}
+	source := reflect.ValueOf(server).Elem().FieldByName("trustedProxies")
+	return !source.IsValid() || !source.IsZero()
 }

@@ -25,7 +25,7 @@ func init() {
 	})
 }
 
-const adminTokenHelp = `Set CONTEMBER_ADMIN_TOKEN to a token with the super_admin role. It is sent to
+const engineAccessHelp = `Set CONTEMBER_ADMIN_TOKEN to a token with the super_admin role. It is sent to
 the engine's URL only: never to the edge, through a proxy or along a redirect.`
 
 func readAdminToken() string { return secret.Clean(os.Getenv("CONTEMBER_ADMIN_TOKEN")) }
@@ -47,7 +47,7 @@ visitor gets its rights, so the built-in administrative roles are refused.
 The token goes to standard output or to a new file, and the key's id to standard
 error. If a step fails once the key exists, the key is disabled.
 
-` + adminTokenHelp,
+` + engineAccessHelp,
 		Args:         cobra.NoArgs,
 		SilenceUsage: true,
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -99,7 +99,7 @@ forged client headers, and reads what the engine recorded.
 It leaves one entry in the audit log, and uses one attempt of this machine's
 sign-in rate limit.
 
-` + adminTokenHelp + `
+` + engineAccessHelp + `
 
 The exit status is 0 only if no check failed.`,
 		Args:         cobra.NoArgs,

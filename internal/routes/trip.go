@@ -7,6 +7,7 @@ import (
 	"maps"
 	"net/http"
 	"net/url"
+	"path"
 	"slices"
 	"strings"
 
@@ -162,17 +163,17 @@ func samplePaths(routes []*route) []string {
 			}
 			inner := prefix
 			for _, h := range r.handlers {
-				inner += h.strippedPrefix()
+				inner = path.Join(inner, h.strippedPrefix())
 				collect(h.inner, inner)
 			}
-			if r.match == nil {
+			if r.match == nil { // it applies to all the routes that follow
 				prefix = inner
 			}
 		}
 	}
 	collect(routes, "")
-	for _, path := range paths {
-		paths = append(paths, strings.TrimSuffix(path, "/")+"/")
+	for _, sample := range paths {
+		paths = append(paths, strings.TrimSuffix(sample, "/")+"/")
 	}
 	slices.Sort(paths)
 	return slices.Compact(paths)

@@ -19,7 +19,7 @@ func init() {
 // trusted proxies, replaces the X-Contember-Client-* headers with values of its
 // own, adds the backend key, and seals the tokens that are minted with that key.
 // It must run before the reverse_proxy that leads to the engine, and before no
-// other.
+// other. The Caddyfile directive contember_proxy sees to that.
 //
 // The client's address is available as {http.contember.client_ip}, and replaces
 // Caddy's client_ip variable.
@@ -31,7 +31,7 @@ type Handler struct {
 	// Default: none, which leaves the Authorization header and replies alone.
 	APIKey string `json:"api_key,omitempty"`
 
-	// What happens to a credential of the client's own: `replace` it with the
+	// What happens to a Bearer token of the client's own: `replace` it with the
 	// backend key, or `pass` it to the engine. Default: `replace`.
 	ClientTokens string `json:"client_tokens,omitempty"`
 
@@ -73,9 +73,9 @@ type Handler struct {
 	// Where it is missing, the peer's own counts. Default: none.
 	UserAgentFrom string `json:"user_agent_from,omitempty"`
 
-	// The edge's own User-Agent on requests with the backend key. With `off`,
-	// these carry the client's User-Agent and X-Forwarded-For like all others,
-	// which suits a key without the flag or an engine before 2.2.
+	// The edge's own User-Agent on requests with the backend key or a flagged
+	// session. With `off`, these carry the client's User-Agent and X-Forwarded-For
+	// like all others, which suits a key without the flag or an engine before 2.2.
 	// Default: `caddy-contember`.
 	Forwarder string `json:"forwarder,omitempty"`
 

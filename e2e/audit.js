@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict'
+import fs from 'node:fs'
 import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { changePasswordMutation, graphql, noteMigration, randomIP, randomPrivateIP, signIn, signInMutation } from './lib/api.js'
@@ -148,6 +149,13 @@ export default ({ engine, admin, key, edge, needs22 }) => {
 			return limited
 		}
 	}
+
+	it("takes the manual's mutation for a rate limit", needs22, async t => {
+		await limitSignIns(t)
+		await admin.run(fs.readFileSync('../docs/deployment.md', 'utf8').match(/^mutation \{.*?^\}/ms)[0])
+		const { rateLimits } = await admin.run('{ configuration { rateLimits { loginPerIp { limit } } } }')
+		assert.equal(rateLimits.loginPerIp.limit, 10)
+	})
 
 	it('limits a client who rotates forged headers, and nobody else', needs22, async t => {
 		const guess = await limitSignIns(t)

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict'
 import { spawnSync } from 'node:child_process'
 import { it } from 'node:test'
-import { graphql, noteMigration } from './lib/api.js'
+import { graphql, noteMigration, signIn } from './lib/api.js'
 import { caddy, startEdge } from './lib/edge.js'
 
 export default ({ engine, admin, modern, edge, needs22 }) => {
@@ -31,6 +31,8 @@ export default ({ engine, admin, modern, edge, needs22 }) => {
 		for (const slug of slugs) {
 			assert.deepEqual((await graphql(`${url}/content/${slug}/live`, '{ listNote { id } }')).data, { listNote: [] })
 		}
+		const { token } = await signIn(url, await admin.createPerson())
+		assert.equal((await graphql(`${url}/content/${slugs[0]}/live`, '{ listNote { id } }', { token })).status, 404, 'a session is not the key')
 
 		await admin.run('mutation($id: String!) { disableApiKey(id: $id) { ok } }', { id: stderr.match(/[0-9a-f-]{36}/)[0] })
 		assert.deepEqual(check(url).failed, ['key'])

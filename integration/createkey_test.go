@@ -18,6 +18,8 @@ import (
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
+const madeKey = `{"data":{"result":{"ok":true,"result":{"apiKey":{"id":"key-1","token":"` + RawToken + `","identity":{"id":"who"}}}}}}`
+
 // keyEngine answers create-key's calls as an engine does, and notes each. The suite
 // under e2e runs the command against real ones.
 type keyEngine struct {
@@ -51,7 +53,7 @@ func startKeyEngine(t *testing.T, instead map[string]http.HandlerFunc) *keyEngin
 		case name == "projectBySlug":
 			ReplyJSON(`{"data":{"projectBySlug":{"roles":[{"name":"admin"},{"name":"public"},{"name":"reader"}]}}}`)(w, r)
 		case name == "createGlobalApiKey" && strings.Contains(call.Query, "options: {trustForwardedClientInfo: true}"):
-			ReplyJSON(`{"data":{"result":{"ok":true,"result":{"apiKey":{"id":"key-1","token":"`+RawToken+`","identity":{"id":"who"}}}}}}`)(w, r)
+			ReplyJSON(madeKey)(w, r)
 		default:
 			ReplyJSON(`{"data":{"result":{"ok":true}}}`)(w, r)
 		}
@@ -152,7 +154,11 @@ func TestCreateKeyFailsCleanly(t *testing.T) {
 
 		`"blog".*x is empty.*key-1 was disabled`: {"addProjectMember": refusal},
 		"x is empty.*key-1 is still enabled":     {"addProjectMember": refusal, "disableApiKey": ReplyStatus(500, "")},
-		"canceled.*key-1 was disabled":           {"addProjectMember": func(_ http.ResponseWriter, r *http.Request) { interrupt(); <-r.Context().Done() }},
+		"context canceled.*key-1 was disabled": {"createGlobalApiKey": func(w http.ResponseWriter, r *http.Request) {
+			interrupt()
+			ReplyJSON(madeKey)(w, r)
+		}},
+		"canceled.*key-1 was disabled": {"addProjectMember": func(_ http.ResponseWriter, r *http.Request) { interrupt(); <-r.Context().Done() }},
 	} {
 		var ctx context.Context
 		ctx, interrupt = context.WithCancel(t.Context())

@@ -11,7 +11,7 @@ import (
 // FuzzStreamingPath normalises more eagerly than the engine does, and finds no
 // way from a streaming path to the Tenant API.
 func FuzzStreamingPath(f *testing.F) {
-	for _, seed := range []string{"/content/a/b", "/content/%2e%2e/tenant", `/system/a\..\..\tenant`, "/export", "/actions/tenant/"} {
+	for _, seed := range []string{"/content/a/b", "/content/%2e%2e/tenant", `/system/a\..\..\tenant`, "/export", "//export", "/actions/tenant/"} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, target string) {

@@ -71,16 +71,16 @@ func (c *checker) judge(entry auditEntry) {
 
 // judgeEdgeAddress looks for an edge whose X-Forwarded-For the engine may ignore.
 func (c *checker) judgeEdgeAddress(client, forwarder string) {
-	// With 'forwarder off' the socket's address is the client's, unless the engine
-	// ignored the header. The edge itself never writes an address as mapped IPv4.
 	seen := cmp.Or(forwarder, client)
 	addr, err := netip.ParseAddr(seen)
 	switch {
-	case err != nil || seen == claimedIP || seen == client && !addr.Is4In6():
-		c.record("edge_address", Skip, "not proven: the entry does not show the edge's own address", "")
-	// The engine's rule, which has no exception for link-local IPv4 that is mapped.
+	// The engine's rule, which leaves out link-local IPv4 that is mapped. It takes no
+	// such address from X-Forwarded-For, so this one is the socket's.
 	case addr.IsLoopback() || addr.IsPrivate() || addr.IsLinkLocalUnicast() && !addr.Is4In6():
 		c.pass("edge_address", "the engine sees the edge at "+seen+", which it trusts by itself")
+	// With 'forwarder off' it may be the client's, but the edge never writes mapped IPv4.
+	case err != nil || seen == claimedIP || seen == client && !addr.Is4In6():
+		c.record("edge_address", Skip, "not proven: the entry does not show the edge's own address", "")
 	default:
 		c.record("edge_address", Warn, "the engine sees the edge at the public address "+seen+"; unless it trusts that, it records unflagged sessions as the edge",
 			"Unless you have done so, set on the engine: CONTEMBER_HTTP_TRUSTED_PROXIES="+addr.WithZone("").String())

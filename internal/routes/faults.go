@@ -85,7 +85,7 @@ func remedy(engine *handler) string {
 	var matcher string
 	switch sets, paths := engine.route.match, patterns(engine.route.match); {
 	case len(sets) == 0:
-	case len(slices.Concat(sets...)) == 1 && len(paths) == 1 && strings.HasPrefix(paths[0], "/") && isPath(sets[0][0]):
+	case len(sets) == 1 && len(sets[0]) == 1 && len(paths) == 1 && strings.HasPrefix(paths[0], "/") && isPath(sets[0][0]):
 		matcher = paths[0] + " "
 	default:
 		matcher = "@<its matcher> "

@@ -39,7 +39,7 @@ export default ({ engine, admin, modern, key, needs22 }) => {
 		return person
 	}
 
-	const shows = (page, person) => page.waitForSelector(`#who:text-is("${person.email}")`)
+	const shows = (page, person) => page.locator(`#who:text-is("${person.email}")`).waitFor()
 
 	async function signedInPage(t, person, url = site) {
 		const context = await browser.newContext({ userAgent: 'a real browser' })
@@ -63,7 +63,8 @@ export default ({ engine, admin, modern, key, needs22 }) => {
 	}
 
 	// The admin leaves for the sign-in page while its signOut is on the way, which may
-	// cut that off. So the page waits here until the engine has answered.
+	// cut that off. So the page waits here until the engine has answered. It may then
+	// navigate twice, so the test goes on in a new tab, at the admin.
 	async function signOut(page) {
 		let answered
 		const signedOut = new Promise(resolve => answered = resolve)
@@ -72,8 +73,11 @@ export default ({ engine, admin, modern, key, needs22 }) => {
 			page.waitForResponse(it => it.request().postData()?.includes('signOut')).finally(answered),
 			page.click('#sign-out', { noWaitAfter: true }),
 		])
-		await page.waitForURL(`${site}/`)
-		await page.waitForSelector('[type=password]')
+		await page.locator('[type=password]').waitFor()
+		await page.close()
+		const tab = await page.context().newPage()
+		await tab.goto(`${site}/app`, { waitUntil: 'commit' })
+		return tab
 	}
 
 	it('has the schema that the CLI deployed through the edge', async () => {
@@ -95,11 +99,10 @@ export default ({ engine, admin, modern, key, needs22 }) => {
 		assert.match(readable, /"token\W+__SESSION_TOKEN__/, 'the sign-in reply is among what was read')
 		assert.doesNotMatch(readable, /cseal|[0-9a-f]{40}/)
 
-		await signOut(page)
+		const tab = await signOut(page)
+		await tab.locator('[type=password]').waitFor()
+		assert.deepEqual(await tab.context().cookies(), [])
 		assert.equal((await graphql(`${site}/_api/tenant`, '{ me { id } }', { token: cookie.value })).status, 401)
-		await page.goto(`${site}/app`)
-		await page.waitForSelector('[type=password]')
-		assert.deepEqual(await page.context().cookies(), [])
 	})
 
 	it('edits an entity', async t => {
@@ -120,9 +123,7 @@ export default ({ engine, admin, modern, key, needs22 }) => {
 		await page.reload()
 		await shows(page, editor)
 
-		await signOut(page)
-		await page.goto(`${site}/app`)
-		await shows(page, root)
+		await shows(await signOut(page), root)
 	})
 
 	for (const [network, address] of [['public', randomIP], ['private', randomPrivateIP]]) {

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"net/url"
 	"regexp"
-	"slices"
 	"strings"
 )
 
@@ -54,8 +53,12 @@ func checkPath(u *url.URL) error {
 func checkSegments(u *url.URL) error {
 	// Even dot segments on which all agree could climb out of a prefix that a
 	// later rewrite adds.
-	if strings.Contains(u.Path, ".") && slices.ContainsFunc(strings.Split(u.Path, "/"), func(s string) bool { return s == "." || s == ".." }) {
-		return errDotSegment
+	if strings.Contains(u.Path, ".") {
+		for segment := range strings.SplitSeq(u.Path, "/") {
+			if segment == "." || segment == ".." {
+				return errDotSegment
+			}
+		}
 	}
 	// A backslash is a slash on Windows, and a rewrite may decode a second time.
 	if strings.Contains(u.Path, `\`) || strings.Contains(u.Path, "%") || u.RawPath != "" && needlessEscape.MatchString(u.RawPath) {

@@ -3,7 +3,6 @@ package chain
 import (
 	"net/netip"
 	"regexp"
-	"slices"
 	"strings"
 	"unicode"
 
@@ -59,9 +58,13 @@ func ParseRanges(text string) ([]netip.Prefix, error) {
 			return nil, &RangeError{Item: line, Line: i + 1}
 		}
 		for _, item := range items {
-			exprs := strings.Fields(strings.Trim(item, `"'“”‘’`))
-			if slices.Contains(exprs, "private_ranges") {
+			var exprs []string
+			switch item = strings.Trim(item, `"'“”‘’`); item {
+			case "": // a quote on its own
+			case "private_ranges":
 				exprs = caddyhttp.PrivateRangesCIDR()
+			default:
+				exprs = []string{item}
 			}
 			for _, expr := range exprs {
 				prefix, err := caddyhttp.CIDRExpressionToPrefix(expr)

@@ -83,25 +83,30 @@ func (m *Maker) make(ctx context.Context, deliver func(Key) error) error {
 	if err != nil {
 		return err
 	}
-	for _, slug := range slugs {
-		if err = m.join(ctx, key, slug); err != nil {
-			break
-		}
+	if err = m.finish(ctx, key, slugs, deliver); err == nil {
+		return nil
 	}
-	if err == nil && !secret.IsToken(key.Token) {
-		err = errors.New("the engine's reply has no token")
-	}
-	if err = cmp.Or(err, ctx.Err()); err == nil {
-		if err = deliver(key); err == nil {
-			return nil
-		}
-	}
-
 	if _, failure := m.mutate(context.WithoutCancel(ctx), `mutation($id: String!) { result: disableApiKey(id: $id) { `+outcome+` } }`,
 		map[string]any{"id": key.ID}); failure != nil {
 		return fmt.Errorf("%w; the half-made key %s is still enabled, so disable it with disableApiKey: %w", err, key.ID, failure)
 	}
 	return fmt.Errorf("%w; the half-made key %s was disabled", err, key.ID)
+}
+
+// finish has the steps after which a failure leaves a half-made key.
+func (m *Maker) finish(ctx context.Context, key Key, slugs []string, deliver func(Key) error) error {
+	for _, slug := range slugs {
+		if err := m.join(ctx, key, slug); err != nil {
+			return err
+		}
+	}
+	if !secret.IsToken(key.Token) {
+		return errors.New("the engine's reply has no token")
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	return deliver(key)
 }
 
 // findRoles spares the engine a disabled key for each typing error.

@@ -127,11 +127,12 @@ func (s *survey) looseGuards() (warnings []string) {
 		}
 	}
 	slices.Sort(served)
+	served = slices.Compact(served)
 	for _, guard := range s.met(func(h *handler, _ trip) bool { return h.status() >= http.StatusBadRequest }) {
 		refuses := func(path string) bool {
 			return slices.ContainsFunc(s.arrivals[guard], func(t trip) bool { return t.sent == path })
 		}
-		for _, slashed := range slices.Compact(slices.Clone(served)) {
+		for _, slashed := range served {
 			if exact := strings.TrimSuffix(slashed, "/"); refuses(exact) && !refuses(slashed) {
 				warnings = append(warnings, fmt.Sprintf("%sa guard refuses %s but not %s, which is the same to the engine. Match both.", s.name(), exact, slashed))
 			}

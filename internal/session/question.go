@@ -173,6 +173,3 @@ func (a *answer) Write(p []byte) (int, error) {
 	a.body = append(a.body, p...)
 	return len(p), nil
 }
-
-// Flush does nothing, where the lack of it would fail the proxy's copy.
-func (*answer) Flush() {}

@@ -15,7 +15,8 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/caddy-contember/caddy-contember/internal/chain"
-	"github.com/caddy-contember/caddy-contember/internal/routes"
+	"github.com/caddy-contember/caddy-contember/internal/lint"
+	"github.com/caddy-contember/caddy-contember/internal/proxies"
 	"github.com/caddy-contember/caddy-contember/internal/seal"
 	"github.com/caddy-contember/caddy-contember/internal/secret"
 	"github.com/caddy-contember/caddy-contember/internal/session"
@@ -47,7 +48,7 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 		return err
 	}
 	h.warnIfNobodyIsTrusted(ctx)
-	for _, warning := range routes.Inspect(ctx, describe) {
+	for _, warning := range lint.Inspect(ctx, describe) {
 		h.observer.logger.Warn(warning)
 	}
 	return registerMetrics(ctx.GetMetricsRegistry())
@@ -58,19 +59,19 @@ func (h *Handler) warnIfNobodyIsTrusted(ctx caddy.Context) {
 	if h.TrustedHops == 0 && h.ClientIPHeader+h.UserAgentFrom+h.CountryFrom == "" {
 		return
 	}
-	if id := h.identifier; !id.trustPrivate && id.source == nil && id.trusted.Fixed.Size() == 0 && !routes.ServerMayTrust(ctx) {
+	if id := h.identifier; !id.trustPrivate && id.source == nil && id.trusted.Fixed.Size() == 0 && !lint.ServerMayTrust(ctx) {
 		h.observer.logger.Warn("trusted_hops, client_ip_header, user_agent_from and country_from apply only to trusted peers, " +
 			"and there are none; list your proxies in trusted_proxies")
 	}
 }
 
-// describe is a routes.Describe.
-func describe(handler caddyhttp.MiddlewareHandler) *routes.Edge {
+// describe is a lint.Describe.
+func describe(handler caddyhttp.MiddlewareHandler) *lint.Edge {
 	h, ok := handler.(*Handler)
 	if !ok {
 		return nil
 	}
-	return &routes.Edge{Keyed: h.APIKey != "", Seals: h.APIKey != "" && h.Sessions != sessionsPlain}
+	return &lint.Edge{Keyed: h.APIKey != "", Seals: h.APIKey != "" && h.Sessions != sessionsPlain}
 }
 
 func (h *Handler) provisionTrust(ctx caddy.Context) error {
@@ -206,7 +207,7 @@ func (h *Handler) provisionCredentials() error {
 	h.credentials = &credentials{
 		backendKey: bearerPrefix + key, pass: h.ClientTokens == clientTokensPass, keyring: keyring, cookie: cookie,
 	}
-	h.guard = &session.Guard{Cookie: cookie, Later: routes.After(h), Observer: h.observer, AskFlag: h.headers.forwarder != "", AddFlag: h.FlagSessions}
+	h.guard = &session.Guard{Cookie: cookie, Later: proxies.After(h), Observer: h.observer, AskFlag: h.headers.forwarder != "", AddFlag: h.FlagSessions}
 	if sealing {
 		h.guard.Keyring = keyring
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/caddy-contember/caddy-contember/internal/engine"
 	"github.com/caddy-contember/caddy-contember/internal/flagging"
 	"github.com/caddy-contember/caddy-contember/internal/header"
-	"github.com/caddy-contember/caddy-contember/internal/routes"
+	"github.com/caddy-contember/caddy-contember/internal/proxies"
 	"github.com/caddy-contember/caddy-contember/internal/seal"
 )
 
@@ -49,7 +49,7 @@ type Guard struct {
 	AskFlag  bool          // of each token, to seal a flagged one as such
 	AddFlag  bool          // to each sign-in
 	Cookie   *Cookie
-	Later    *routes.Later
+	Later    *proxies.Later
 	Observer Observer
 }
 

@@ -1,5 +1,6 @@
-// Package routes finds what stands around a handler in Caddy's routes.
-package routes
+// Package proxies finds the reverse_proxy handlers that follow a handler in Caddy's
+// routes. Sealing depends on it.
+package proxies
 
 import (
 	"net/http"

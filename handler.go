@@ -24,14 +24,14 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	}
 
 	// 1. Resolve the client, and strip what it may have forged.
-	this := newPassage(r)
-	if !this.repeated {
-		this.client = h.identifier.identify(r)
-		this.client.publish(r)
+	state := newRequestState(r)
+	if !state.repeated {
+		state.client = h.identifier.identify(r)
+		state.client.publish(r)
 	}
-	h.identifier.readStatedHeaders(r, &this.client)
-	forged := h.headers.strip(r.Header, &this.client)
-	h.identifier.readCountryPlaceholder(r, &this.client)
+	h.identifier.readStatedHeaders(r, &state.client)
+	forged := h.headers.strip(r.Header, &state.client)
+	h.identifier.readCountryPlaceholder(r, &state.client)
 
 	// 2. Refuse a path that the engine might not read as Caddy's guards did.
 	if err := engine.CheckRouting(r.Host, originalURL(r), r.URL); err != nil {
@@ -41,30 +41,30 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	}
 
 	// 3. Inject what we know.
-	out := this.copyRequest(r)
-	h.headers.inject(out.Request, &this.client)
-	if this.credential != credentialUntouched { // an earlier handler has done the rest
-		this.restoreCredential()
+	out := state.copyRequest(r)
+	h.headers.inject(out.Request, &state.client)
+	if state.credential != credentialUntouched { // an earlier handler has done the rest
+		state.restoreCredential()
 		return next.ServeHTTP(w, out.Request)
 	}
 
 	// 4. Choose the credential.
 	if h.credentials != nil {
-		this.grant = h.credentials.authorize(out)
+		state.grant = h.credentials.authorize(out)
 	}
-	h.observer.request(r, this, forged)
-	if this.rejected {
-		h.credentials.reject(w, out, this.credential)
+	h.observer.request(r, state, forged)
+	if state.rejected {
+		h.credentials.reject(w, out, state.credential)
 		return nil
 	}
-	h.headers.setForwarding(out.Request, &this.client, this.flagged)
+	h.headers.setForwarding(out.Request, &state.client, state.flagged)
 
 	// 5. Seal the tokens in the reply, and keep the cookie up to date.
-	switch this.credential {
+	switch state.credential {
 	case credentialBackendKey:
 		return h.guard.ServeBackendKey(w, out, next)
 	case credentialCookie:
-		return h.guard.ServeCookie(w, out, next, this.sealed)
+		return h.guard.ServeCookie(w, out, next, state.sealed)
 	default:
 		return next.ServeHTTP(w, out.Request)
 	}

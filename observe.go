@@ -34,39 +34,39 @@ var originReasons = [chain.NumOrigins]string{
 
 // request counts and logs what steps 1 to 4 found. The header's text is
 // not logged: in a wrong client_ip_header, it could be anything.
-func (o *observer) request(r *http.Request, p *passage, forged int) {
-	if p.rejected {
+func (o *observer) request(r *http.Request, state *requestState, forged int) {
+	if state.rejected {
 		metrics.tokensRejected.Inc()
 	}
-	if p.replaced {
+	if state.replaced {
 		metrics.tokensReplaced.Inc()
 		o.tokenReplaced.Do(func() {
 			o.logger.Warn("a client's own token was replaced with the backend key; if it is a deploy token, an API key "+
-				"or a session that should work, set client_tokens pass", zap.String("client_ip", p.client.ip))
+				"or a session that should work, set client_tokens pass", zap.String("client_ip", state.client.ip))
 		})
 	}
-	if p.repeated {
+	if state.repeated {
 		return // the earlier handler has counted it
 	}
-	metrics.requests[p.credential][p.client.origin].Inc()
+	metrics.requests[state.credential][state.client.origin].Inc()
 	if forged > 0 {
 		metrics.forgedHeaders.Add(float64(forged))
 	}
-	if p.client.origin == chain.FromUnreadableChain {
+	if state.client.origin == chain.FromUnreadableChain {
 		metrics.unreadableChains.Inc()
 		o.unreadableChain.Do(func() {
 			o.logger.Warn("a trusted peer sent an unreadable client address, so the peer is recorded as the client",
-				zap.String("peer", r.RemoteAddr), zap.String("header", p.client.header))
+				zap.String("peer", r.RemoteAddr), zap.String("header", state.client.header))
 		})
 	}
 	if entry := o.logger.Check(zap.DebugLevel, "resolved client"); entry != nil {
 		entry.Write(
-			zap.String("client_ip", p.client.ip),
-			zap.String("source", chain.OriginNames[p.client.origin]),
-			zap.String("reason", originReasons[p.client.origin]),
+			zap.String("client_ip", state.client.ip),
+			zap.String("source", chain.OriginNames[state.client.origin]),
+			zap.String("reason", originReasons[state.client.origin]),
 			zap.String("peer", r.RemoteAddr),
-			zap.String("header", p.client.header),
-			zap.String("credential", credentialNames[p.credential]),
+			zap.String("header", state.client.header),
+			zap.String("credential", credentialNames[state.credential]),
 			zap.Int("forged_headers", forged),
 		)
 	}

@@ -207,7 +207,7 @@ func (h *Handler) provisionCredentials() error {
 	h.credentials = &credentials{
 		backendKey: bearerPrefix + key, pass: h.ClientTokens == clientTokensPass, keyring: keyring, cookie: cookie,
 	}
-	h.guard = &session.Guard{Cookie: cookie, Later: proxies.After(h), Observer: h.observer, AskFlag: h.headers.forwarder != "", AddFlag: h.FlagSessions}
+	h.guard = &session.Guard{Cookie: cookie, Proxies: proxies.After(h), Observer: h.observer, AskFlag: h.headers.forwarder != "", AddFlag: h.FlagSessions}
 	if sealing {
 		h.guard.Keyring = keyring
 	}

@@ -11,9 +11,9 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
-func (s *survey) warnings() (warnings []string) {
-	if s.moves > maxMoves {
-		return nil // what no trip has met may still be there
+func (s *simulation) warnings() (warnings []string) {
+	if s.steps > maxSteps {
+		return nil // what no sampleRequest has met may still be there
 	}
 	for _, edge := range s.handlers {
 		// An edge that no sample reaches may be sound, as it is with its proxy beside it.
@@ -28,7 +28,7 @@ func (s *survey) warnings() (warnings []string) {
 }
 
 // name returns the site's hosts as the start of a warning.
-func (s *survey) name() string {
+func (s *simulation) name() string {
 	for _, matcher := range slices.Concat(s.site[0].match...) {
 		if hosts, ok := matcher.(*caddyhttp.MatchHost); ok && len(s.site) == 1 {
 			return strings.Join(*hosts, ", ") + ": "
@@ -38,22 +38,22 @@ func (s *survey) name() string {
 }
 
 // faults says what is wrong around an edge, and which proxy seems to be the engine's.
-func (s *survey) faults(edge *handler) (faults []string, engine *handler) {
-	after := func(fits func(*handler, trip) bool) []*handler {
-		return s.met(func(h *handler, t trip) bool { return t.edge == edge && !t.dropped && fits(h, t) })
+func (s *simulation) faults(edge *handler) (faults []string, engine *handler) {
+	after := func(fits func(*handler, sampleRequest) bool) []*handler {
+		return s.met(func(h *handler, t sampleRequest) bool { return t.edge == edge && !t.dropped && fits(h, t) })
 	}
-	proxies := after(func(h *handler, _ trip) bool { return h.proxy() != nil })
-	bare := s.met(func(h *handler, t trip) bool {
+	proxies := after(func(h *handler, _ sampleRequest) bool { return h.proxy() != nil })
+	bare := s.met(func(h *handler, t sampleRequest) bool {
 		return h.proxy() != nil && t.edge == nil && !h.isAuthGate() && !strings.HasPrefix(t.path, "/health")
 	})
 	engine = s.likeliestEngine(proxies)
 
 	skips := slices.DeleteFunc(slices.Clone(bare), func(h *handler) bool {
-		return engine != nil && !sameUpstream(h, engine) && s.clues(h) <= s.clues(engine)
+		return engine != nil && !sameUpstream(h, engine) && s.engineScore(h) <= s.engineScore(engine)
 	})
 	const harm = "forged headers reach the engine and raw tokens come back"
 	switch {
-	case engine == nil && after(func(h *handler, _ trip) bool { return h.edge != nil }) == nil:
+	case engine == nil && after(func(h *handler, _ sampleRequest) bool { return h.edge != nil }) == nil:
 		faults = append(faults, "no reverse_proxy follows contember, which runs after handle and route blocks: through a proxy in one, "+harm)
 		engine = s.likeliestEngine(bare)
 	case engine != nil && len(skips) > 0:
@@ -61,18 +61,18 @@ func (s *survey) faults(edge *handler) (faults []string, engine *handler) {
 		faults = append(faults, "some requests get to "+upstreams(engine)+" without passing contember, so "+harm)
 	}
 
-	for _, h := range after(func(h *handler, t trip) bool { return t.keyed && h.proxy() != nil }) {
+	for _, h := range after(func(h *handler, t sampleRequest) bool { return t.keyed && h.proxy() != nil }) {
 		if !sameUpstream(h, engine) && !overridesCredential(h.proxy().Headers) {
 			faults = append(faults, "the backend key goes to "+upstreams(h)+" as well as the engine")
 		}
 	}
-	if edge.edge.Seals && after(func(h *handler, _ trip) bool { return h.is("file_server") }) != nil {
+	if edge.edge.Seals && after(func(h *handler, _ sampleRequest) bool { return h.is("file_server") }) != nil {
 		faults = append(faults, "a file_server follows contember, so hashes in its JSON files are sealed like tokens")
 	}
-	guards := after(func(h *handler, t trip) bool {
+	guards := after(func(h *handler, t sampleRequest) bool {
 		return t.keyed && (h.is("authentication") || h.status() == http.StatusUnauthorized)
 	})
-	if input := s.misled[edge]; input != "" || guards != nil {
+	if input := s.rewrittenInputs[edge]; input != "" || guards != nil {
 		faults = append(faults, "a guard follows contember, so it sees "+cmp.Or(input, "Authorization")+" as contember has rewritten it")
 	}
 	return slices.Compact(faults), engine
@@ -96,14 +96,14 @@ func remedy(engine *handler) string {
 
 // shadowedProxies finds a proxy that would sort before a reverse_proxy for the
 // engine, but not before contember_proxy.
-func (s *survey) shadowedProxies() (warnings []string) {
+func (s *simulation) shadowedProxies() (warnings []string) {
 	for i, h := range s.handlers {
 		if h.proxy() == nil || h.route.match == nil || s.arrivals[h] != nil {
 			continue
 		}
 		for _, earlier := range s.handlers[:i] {
 			if earlier.edge != nil && earlier.hasOwnProxy() && earlier.route != h.route && earlier.route.first == h.route.first &&
-				slices.ContainsFunc(s.arrivals[earlier], func(t trip) bool {
+				slices.ContainsFunc(s.arrivals[earlier], func(t sampleRequest) bool {
 					matches, open := s.anyMatch(h.route.match, t)
 					return matches || open != ""
 				}) {
@@ -117,10 +117,10 @@ func (s *survey) shadowedProxies() (warnings []string) {
 
 // looseGuards finds a refusal of one exact path, which the engine also serves with
 // a slash at its end.
-func (s *survey) looseGuards() (warnings []string) {
+func (s *simulation) looseGuards() (warnings []string) {
 	var served []string
-	for h, trips := range s.arrivals {
-		for _, t := range trips {
+	for h, requests := range s.arrivals {
+		for _, t := range requests {
 			if h.proxy() != nil && t.edge != nil && slashedRoute.MatchString(t.path) {
 				served = append(served, t.sent)
 			}
@@ -128,9 +128,9 @@ func (s *survey) looseGuards() (warnings []string) {
 	}
 	slices.Sort(served)
 	served = slices.Compact(served)
-	for _, guard := range s.met(func(h *handler, _ trip) bool { return h.status() >= http.StatusBadRequest }) {
+	for _, guard := range s.met(func(h *handler, _ sampleRequest) bool { return h.status() >= http.StatusBadRequest }) {
 		refuses := func(path string) bool {
-			return slices.ContainsFunc(s.arrivals[guard], func(t trip) bool { return t.sent == path })
+			return slices.ContainsFunc(s.arrivals[guard], func(t sampleRequest) bool { return t.sent == path })
 		}
 		for _, slashed := range served {
 			if exact := strings.TrimSuffix(slashed, "/"); refuses(exact) && !refuses(slashed) {

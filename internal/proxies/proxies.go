@@ -13,38 +13,38 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 )
 
-// Later knows the reverse_proxy handlers that follow a handler.
+// Finder knows the reverse_proxy handlers that follow a handler.
 //
 // A rewrite inside reverse_proxy works on a private copy of the request, which
 // no other handler sees. Under "rewrite /tenant", a client could ask for
 // /content/a/b and get an unsealed reply from the Tenant API. So we look such
 // rewrites up in the server's routes and try them beforehand.
-type Later struct {
+type Finder struct {
 	start caddyhttp.MiddlewareHandler
 	once  sync.Once
 	// One list for each place of start, which has several in a named route. Each is
 	// in route order, up to the last proxy that rewrites.
-	lists [][]laterProxy
+	lists [][]candidate
 }
 
-type laterProxy struct {
+type candidate struct {
 	when  []caddyhttp.MatcherSets // of the routes between the handler and the proxy
 	proxy *reverseproxy.Handler
 }
 
 // After returns the proxies that follow start, which must be a pointer.
-func After(start caddyhttp.MiddlewareHandler) *Later { return &Later{start: start} }
+func After(start caddyhttp.MiddlewareHandler) *Finder { return &Finder{start: start} }
 
 // AllRewrites reports whether ok holds for each URL to which a proxy would
 // rewrite r.
-func (l *Later) AllRewrites(r *http.Request, ok func(*url.URL) bool) bool {
+func (f *Finder) AllRewrites(r *http.Request, ok func(*url.URL) bool) bool {
 	// The routes are complete only once the server runs.
-	l.once.Do(func() {
+	f.once.Do(func() {
 		if server, _ := r.Context().Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); server != nil {
-			l.lists = proxiesAfter(l.start, server)
+			f.lists = proxiesAfter(f.start, server)
 		}
 	})
-	for _, list := range l.lists {
+	for _, list := range f.lists {
 		if !allRewrites(list, r, ok) {
 			return false
 		}
@@ -52,28 +52,28 @@ func (l *Later) AllRewrites(r *http.Request, ok func(*url.URL) bool) bool {
 	return true
 }
 
-func allRewrites(list []laterProxy, r *http.Request, ok func(*url.URL) bool) bool {
-	for _, later := range list {
-		if slices.ContainsFunc(later.when, func(sets caddyhttp.MatcherSets) bool {
+func allRewrites(list []candidate, r *http.Request, ok func(*url.URL) bool) bool {
+	for _, c := range list {
+		if slices.ContainsFunc(c.when, func(sets caddyhttp.MatcherSets) bool {
 			match, err := sets.AnyMatchWithError(r)
 			return err == nil && !match
 		}) {
 			continue
 		}
-		if rewrite := later.proxy.Rewrite; rewrite != nil {
+		if rewrite := c.proxy.Rewrite; rewrite != nil {
 			trial := r.Clone(r.Context())
 			if rewrite.Rewrite(trial, r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)); !ok(trial.URL) {
 				return false
 			}
 		}
-		if len(later.proxy.HandleResponse) == 0 {
+		if len(c.proxy.HandleResponse) == 0 {
 			break // the request goes no further
 		}
 	}
 	return true
 }
 
-func proxiesAfter(start caddyhttp.MiddlewareHandler, server *caddyhttp.Server) (lists [][]laterProxy) {
+func proxiesAfter(start caddyhttp.MiddlewareHandler, server *caddyhttp.Server) (lists [][]candidate) {
 	for place := 0; ; place++ {
 		search := proxySearch{start: start, skip: place, named: server.NamedRoutes}
 		search.routes(server.Routes, nil)
@@ -102,7 +102,7 @@ type proxySearch struct {
 	invoking []string // named routes may invoke each other in a circle
 	started  bool
 	ended    bool // start is in a terminal route, which the search has left
-	found    []laterProxy
+	found    []candidate
 }
 
 func (s *proxySearch) routes(routes caddyhttp.RouteList, when []caddyhttp.MatcherSets) {
@@ -140,7 +140,7 @@ func (s *proxySearch) handler(handler caddyhttp.MiddlewareHandler, when []caddyh
 		}
 	case *reverseproxy.Handler:
 		if s.started {
-			s.found = append(s.found, laterProxy{when: when, proxy: handler})
+			s.found = append(s.found, candidate{when: when, proxy: handler})
 		}
 		for _, response := range handler.HandleResponse {
 			s.routes(response.Routes, when)

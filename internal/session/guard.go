@@ -49,7 +49,7 @@ type Guard struct {
 	AskFlag  bool          // of each token, to seal a flagged one as such
 	AddFlag  bool          // to each sign-in
 	Cookie   *Cookie
-	Later    *proxies.Later
+	Proxies  *proxies.Finder
 	Observer Observer
 }
 
@@ -84,12 +84,12 @@ func (g *Guard) ServeCookie(w http.ResponseWriter, r Request, next caddyhttp.Han
 // streams reports whether r is sure to reach a route of the engine that mints no
 // tokens, so that the reply can pass untouched.
 func (g *Guard) streams(r *http.Request) bool {
-	return engine.IsStreamingPath(r.URL) && g.Later.AllRewrites(r, engine.IsStreamingPath)
+	return engine.IsStreamingPath(r.URL) && g.Proxies.AllRewrites(r, engine.IsStreamingPath)
 }
 
 // reachesTenant reports whether r seems to be for the Tenant API.
 func (g *Guard) reachesTenant(r *http.Request) bool {
-	return engine.IsTenantPath(r.URL) || !g.Later.AllRewrites(r, func(u *url.URL) bool { return !engine.IsTenantPath(u) })
+	return engine.IsTenantPath(r.URL) || !g.Proxies.AllRewrites(r, func(u *url.URL) bool { return !engine.IsTenantPath(u) })
 }
 
 // askForWholeReply takes away the client's ways to get a reply that we cannot read.

@@ -15,41 +15,41 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
-// maxMoves bounds the work on one path, whose branches can multiply.
-const maxMoves = 10_000
+// maxSteps bounds the work on one path, whose branches can multiply.
+const maxSteps = 10_000
 
-// trip is an imagined request on its way through a site. Path matchers are
+// sampleRequest is an imagined request on its way through a site. Path matchers are
 // applied to its path. For any other matcher it splits in two, and each half
 // remembers its answer.
-type trip struct {
-	sent, path string          // before and after prefixes are stripped
-	facts      map[string]bool // shared, so never written to
+type sampleRequest struct {
+	sent, path  string          // before and after prefixes are stripped
+	assumptions map[string]bool // shared, so never written to
 
 	edge    *handler // the last one that it passed
 	keyed   bool     // an edge has added the backend key...
 	dropped bool     // ...and a later handler has removed Authorization
 }
 
-func (t trip) with(fact string, value bool) trip {
-	facts := map[string]bool{fact: value}
-	maps.Copy(facts, t.facts)
-	t.facts = facts
+func (t sampleRequest) with(condition string, value bool) sampleRequest {
+	assumptions := map[string]bool{condition: value}
+	maps.Copy(assumptions, t.assumptions)
+	t.assumptions = assumptions
 	return t
 }
 
-// traveller sends trips through routes as Caddy would, and runs no handler.
-type traveller struct {
-	moves   int
-	arrive  func(h *handler, t trip)
-	consult func(matcher any, t trip)
+// simulator sends requests through routes as Caddy would, and runs no handler.
+type simulator struct {
+	steps   int
+	arrive  func(h *handler, t sampleRequest)
+	consult func(matcher any, t sampleRequest)
 }
 
-func (v *traveller) routes(routes []*route, t trip, next func(trip)) {
+func (v *simulator) routes(routes []*route, t sampleRequest, next func(sampleRequest)) {
 	for i, r := range routes {
-		if v.moves++; v.moves > maxMoves {
+		if v.steps++; v.steps > maxSteps {
 			return
 		}
-		if t.facts["group "+r.group] || r.group == "" && !slices.ContainsFunc(allHandlers(r), (*handler).matters) {
+		if t.assumptions["group "+r.group] || r.group == "" && !slices.ContainsFunc(allHandlers(r), (*handler).matters) {
 			continue
 		}
 		switch matches, open := v.anyMatch(r.match, t); {
@@ -61,7 +61,7 @@ func (v *traveller) routes(routes []*route, t trip, next func(trip)) {
 			if r.group != "" {
 				t = t.with("group "+r.group, true)
 			}
-			v.handlers(r.handlers, t, func(t trip) {
+			v.handlers(r.handlers, t, func(t sampleRequest) {
 				if !r.terminal {
 					v.routes(routes[i+1:], t, next)
 				}
@@ -72,13 +72,13 @@ func (v *traveller) routes(routes []*route, t trip, next func(trip)) {
 	next(t)
 }
 
-func (v *traveller) handlers(handlers []*handler, t trip, next func(trip)) {
+func (v *simulator) handlers(handlers []*handler, t sampleRequest, next func(sampleRequest)) {
 	if len(handlers) == 0 {
 		next(t)
 		return
 	}
 	h := handlers[0]
-	rest := func(t trip) { v.handlers(handlers[1:], t, next) }
+	rest := func(t sampleRequest) { v.handlers(handlers[1:], t, next) }
 	v.arrive(h, t)
 	if h.edge != nil {
 		t.edge, t.keyed, t.dropped = h, t.keyed || h.edge.Keyed, false
@@ -95,13 +95,13 @@ func (v *traveller) handlers(handlers []*handler, t trip, next func(trip)) {
 	}
 }
 
-// matters reports whether a trip can tell that it has met h.
+// matters reports whether a sampleRequest can tell that it has met h.
 func (h *handler) matters() bool {
 	return h.edge != nil || h.answers() || h.dropsCredential() || h.strippedPrefix() != "" || h.is("authentication")
 }
 
-// anyMatch applies matchers to t, or names a fact on which the result depends.
-func (v *traveller) anyMatch(sets caddyhttp.MatcherSets, t trip) (matches bool, open string) {
+// anyMatch applies matchers to t, or names a condition on which the result depends.
+func (v *simulator) anyMatch(sets caddyhttp.MatcherSets, t sampleRequest) (matches bool, open string) {
 	for _, set := range sets {
 		if matches, open = v.allMatch(set, t); matches || open != "" {
 			return matches, open
@@ -110,7 +110,7 @@ func (v *traveller) anyMatch(sets caddyhttp.MatcherSets, t trip) (matches bool, 
 	return len(sets) == 0, ""
 }
 
-func (v *traveller) allMatch(set caddyhttp.MatcherSet, t trip) (matches bool, open string) {
+func (v *simulator) allMatch(set caddyhttp.MatcherSet, t sampleRequest) (matches bool, open string) {
 	for _, matcher := range set {
 		if isPath(matcher) && !matchPath(patterns(caddyhttp.MatcherSets{{matcher}}), t.path) {
 			return false, ""
@@ -126,9 +126,9 @@ func (v *traveller) allMatch(set caddyhttp.MatcherSet, t trip) (matches bool, op
 		default:
 			v.consult(matcher, t)
 			config, _ := json.Marshal(matcher) // it came from JSON
-			fact := fmt.Sprintf("%T %s", matcher, config)
-			if value, known := t.facts[fact]; !known {
-				return false, fact
+			condition := fmt.Sprintf("%T %s", matcher, config)
+			if value, known := t.assumptions[condition]; !known {
+				return false, condition
 			} else if !value {
 				return false, ""
 			}

@@ -56,7 +56,7 @@ func inspectServer(server *caddyhttp.Server, describe Describe) (warnings []stri
 			}
 		}
 		for _, site := range sites(routes) {
-			warnings = append(warnings, surveySite(site).warnings()...)
+			warnings = append(warnings, simulate(site).warnings()...)
 		}
 	}
 	return warnings

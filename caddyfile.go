@@ -18,7 +18,6 @@ import (
 
 func init() {
 	httpcaddyfile.RegisterHandlerDirective("contember", parseCaddyfile)
-	httpcaddyfile.RegisterDirectiveOrder("contember", httpcaddyfile.Before, "respond")
 }
 
 func parseCaddyfile(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {

@@ -21,7 +21,6 @@ import (
 
 func init() {
 	httpcaddyfile.RegisterDirective("contember_proxy", parseShortcut)
-	httpcaddyfile.RegisterDirectiveOrder("contember_proxy", httpcaddyfile.Before, "reverse_proxy")
 }
 
 const (
@@ -57,6 +56,7 @@ const (
 // A value in the block wins over its preset. Each handle_response starts with
 // "request_header -Authorization".
 func parseShortcut(helper httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error) {
+	sortLikeReverseProxy(helper)
 	helper.Next()
 	matcher, err := helper.ExtractMatcherSet()
 	if err != nil {

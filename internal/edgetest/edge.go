@@ -121,6 +121,11 @@ func Config(server, site string) string {
 	return fmt.Sprintf("{\nservers {\n%s%s\n}\n}\nhttp://:PORT {\nbind 127.0.0.1\n%s\n}\n", ProxyProtocol, server, site)
 }
 
+// WithGlobals adds global options to a Config.
+func WithGlobals(options, config string) string {
+	return strings.Replace(config, "{\n", "{\n"+options+"\n", 1)
+}
+
 // Load takes a new port: for a moment after a reload, the old server may still
 // accept a connection on the old one, and drop it.
 func (e *Edge) Load(caddyfile string) {

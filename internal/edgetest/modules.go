@@ -25,6 +25,10 @@ func init() {
 		return connectionFaker{}, nil
 	})
 	httpcaddyfile.RegisterDirectiveOrder("fake_connection", httpcaddyfile.Before, "map")
+	caddy.RegisterModule(pluginGuard{})
+	httpcaddyfile.RegisterHandlerDirective("plugin_guard", func(httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
+		return pluginGuard{}, nil
+	})
 }
 
 // Logs has all that Caddy has logged since the last NewEdge.
@@ -95,6 +99,22 @@ func (connectionFaker) ServeHTTP(w http.ResponseWriter, r *http.Request, next ca
 	}
 	if r.Header.Get("Fake-Early-Data") != "" {
 		r.TLS = &tls.ConnectionState{HandshakeComplete: false}
+	}
+	return next.ServeHTTP(w, r)
+}
+
+// pluginGuard is the directive plugin_guard, which stands in for an authorization
+// plugin. It answers 402 unless the request has the header Pass. It has no order
+// until a test registers one.
+type pluginGuard struct{}
+
+func (pluginGuard) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.plugin_guard", New: func() caddy.Module { return new(pluginGuard) }}
+}
+
+func (pluginGuard) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	if r.Header["Pass"] == nil {
+		return caddyhttp.Error(http.StatusPaymentRequired, nil)
 	}
 	return next.ServeHTTP(w, r)
 }

@@ -81,6 +81,10 @@ func parseShortcut(helper httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, er
 	route := caddyhttp.Route{HandlersRaw: []json.RawMessage{handlerJSON(h), handlerJSON(proxy)}}
 	if matcher != nil {
 		route.MatcherSetsRaw = caddyhttp.RawMatcherSets{matcher}
+	} else if helper.IsNamedRoute() {
+		// Of a named route without a matcher, Caddy keeps only the first handler. The key
+		// would be added, and go to whichever proxy follows the invoke.
+		route = caddyhttp.Route{HandlersRaw: []json.RawMessage{handlerJSON(&caddyhttp.Subroute{Routes: caddyhttp.RouteList{route}})}}
 	}
 	return []httpcaddyfile.ConfigValue{{Class: "route", Value: route}}, nil
 }

@@ -266,3 +266,14 @@ func TestDocsShowTheExpandedForm(t *testing.T) {
 	expanded, _, _ := strings.Cut(blocks[2], "```")
 	wantSameConfig(t, "contember_proxy engine:4000 {\napi_key {env.CONTEMBER_API_KEY}\n}", expanded)
 }
+
+func TestShortcutInANamedRoute(t *testing.T) {
+	edge := Shortcut(WithKey)
+	for _, named := range []string{edge, "handle {\n" + edge + "}", "contember_proxy /tenant UPSTREAM {\n" + WithKey + "}", "header /a X-A a\n" + edge} {
+		e := StartSite(t, "invoke /tenant e\nreverse_proxy "+StartApp(t)+"\n}\n&(e) {\n"+named)
+		e.SignIn()
+		e.From(PublicPeer).WantHeader(headerAuthorization, backendKey)
+		e.Send(PublicPeer, "POST /other").WantBody("app got []")
+		wantWarning(t)
+	}
+}

@@ -38,7 +38,11 @@ func benchmarkHandler(b *testing.B, h *Handler, headers ...string) {
 		return nil
 	})
 	h.observer.logger = zap.NewNop()
+	vars, unused := r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any), *replacer(r)
 	for b.Loop() {
+		// To the handler, it must be a new request each time.
+		delete(vars, stateVar)
+		*replacer(r) = unused
 		if strips {
 			r.Header = maps.Clone(sent)
 		}

@@ -24,10 +24,9 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	}
 
 	// 1. Resolve the client, and strip what it may have forged.
-	state := newRequestState(r)
-	if !state.repeated {
-		state.client = h.identifier.identify(r)
-		state.client.publish(r)
+	state := stateOf(r)
+	if state == nil {
+		state = newState(r, h.identifier.identify(r))
 	}
 	h.identifier.readStatedHeaders(r, &state.client)
 	forged := h.headers.strip(r.Header, &state.client)
@@ -41,30 +40,30 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	}
 
 	// 3. Inject what we know.
-	out := state.copyRequest(r)
+	outgoing, out := newOutgoingRequest(r, state)
 	h.headers.inject(out.Request, &state.client)
-	if state.credential != credentialUntouched { // an earlier handler has done the rest
-		state.restoreCredential()
+	if outgoing.credential != credentialUntouched { // an earlier handler has done the rest
+		outgoing.restoreCredential()
 		return next.ServeHTTP(w, out.Request)
 	}
 
 	// 4. Choose the credential.
 	if h.credentials != nil {
-		state.grant = h.credentials.authorize(out)
+		outgoing.grant = h.credentials.authorize(out)
 	}
-	h.observer.request(r, state, forged)
-	if state.rejected {
-		h.credentials.reject(w, out, state.credential)
+	h.observer.request(r, &state.client, outgoing, forged)
+	if outgoing.rejected {
+		h.credentials.reject(w, out, outgoing.credential)
 		return nil
 	}
-	h.headers.setForwarding(out.Request, &state.client, state.flagged)
+	h.headers.setForwarding(out.Request, &state.client, outgoing.flagged)
 
 	// 5. Seal the tokens in the reply, and keep the cookie up to date.
-	switch state.credential {
+	switch outgoing.credential {
 	case credentialBackendKey:
 		return h.guard.ServeBackendKey(w, out, next)
 	case credentialCookie:
-		return h.guard.ServeCookie(w, out, next, state.sealed)
+		return h.guard.ServeCookie(w, out, next, outgoing.sealed)
 	default:
 		return next.ServeHTTP(w, out.Request)
 	}

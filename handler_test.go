@@ -256,6 +256,14 @@ func TestHandlerAgainInAnErrorRoute(t *testing.T) {
 	x.WantHeader(headerClientIP, PublicPeer)
 }
 
+func TestAnErrorRouteKeepsAClientFromAStrippedHeader(t *testing.T) {
+	const options = WithKey + "client_ip_header X-Contember-Client-IP\nuser_agent_from X-Contember-Client-User-Agent"
+	e := StartSite(t, Block(options)+"reverse_proxy "+DeadAddr+"\nhandle_errors {\n"+Proxied(options)+"}")
+	x := e.From(PrivatePeer, "X-Contember-Client-IP: "+PublicPeer, "X-Contember-Client-User-Agent: real")
+	x.WantHeader(headerClientIP, PublicPeer)
+	x.WantHeader(headerClientUserAgent, "real")
+}
+
 func TestRetryToASecondUpstream(t *testing.T) {
 	e := StartSite(t, Block(WithKey)+"reverse_proxy "+DeadAddr+` UPSTREAM {
 		lb_policy round_robin

@@ -34,39 +34,39 @@ var originReasons = [chain.NumOrigins]string{
 
 // request counts and logs what steps 1 to 4 found. The header's text is
 // not logged: in a wrong client_ip_header, it could be anything.
-func (o *observer) request(r *http.Request, state *requestState, forged int) {
-	if state.rejected {
+func (o *observer) request(r *http.Request, c *client, out *outgoingRequest, forged int) {
+	if out.rejected {
 		metrics.tokensRejected.Inc()
 	}
-	if state.replaced {
+	if out.replaced {
 		metrics.tokensReplaced.Inc()
 		o.tokenReplaced.Do(func() {
 			o.logger.Warn("a client's own token was replaced with the backend key; if it is a deploy token, an API key "+
-				"or a session that should work, set client_tokens pass", zap.String("client_ip", state.client.ip))
+				"or a session that should work, set client_tokens pass", zap.String("client_ip", c.ip))
 		})
 	}
-	if state.repeated {
+	if out.nested {
 		return // the earlier handler has counted it
 	}
-	metrics.requests[state.credential][state.client.origin].Inc()
+	metrics.requests[out.credential][c.origin].Inc()
 	if forged > 0 {
 		metrics.forgedHeaders.Add(float64(forged))
 	}
-	if state.client.origin == chain.FromUnreadableChain {
+	if c.origin == chain.FromUnreadableChain {
 		metrics.unreadableChains.Inc()
 		o.unreadableChain.Do(func() {
 			o.logger.Warn("a trusted peer sent an unreadable client address, so the peer is recorded as the client",
-				zap.String("peer", r.RemoteAddr), zap.String("header", state.client.header))
+				zap.String("peer", r.RemoteAddr), zap.String("header", c.header))
 		})
 	}
 	if entry := o.logger.Check(zap.DebugLevel, "resolved client"); entry != nil {
 		entry.Write(
-			zap.String("client_ip", state.client.ip),
-			zap.String("source", chain.OriginNames[state.client.origin]),
-			zap.String("reason", originReasons[state.client.origin]),
+			zap.String("client_ip", c.ip),
+			zap.String("source", chain.OriginNames[c.origin]),
+			zap.String("reason", originReasons[c.origin]),
 			zap.String("peer", r.RemoteAddr),
-			zap.String("header", state.client.header),
-			zap.String("credential", credentialNames[state.credential]),
+			zap.String("header", c.header),
+			zap.String("credential", credentialNames[out.credential]),
 			zap.Int("forged_headers", forged),
 		)
 	}

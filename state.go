@@ -1,57 +1,36 @@
 package contember
 
 import (
-	"context"
-	"maps"
 	"net/http"
 
-	"github.com/caddy-contember/caddy-contember/internal/session"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
-// requestState is what one handler tells another that follows it in the same route.
-// The second sees a request that the first has rewritten, and could find neither
-// the client nor the client's credential in it.
-//
-// It is the context of the forwarded request, and holds that request, so that one
-// allocation serves all three.
+// requestState is what our handlers know about one request. It is kept among Caddy's
+// variables, which all copies of the request share, error routes included. A later
+// handler needs it, since an earlier one has removed the headers that named the client.
 type requestState struct {
-	context.Context
-	out http.Request
-
-	repeated bool // there was an earlier handler
-	client   client
-	grant
+	client client
 }
 
-type requestStateKey struct{}
+const stateVar = "contember.request_state"
 
-func (s *requestState) Value(key any) any {
-	if key == (requestStateKey{}) {
-		return s
-	}
-	return s.Context.Value(key)
+// String keeps the state out of any placeholder that names its variable.
+func (*requestState) String() string { return "" }
+
+// stateOf returns nil if none of our handlers has seen r.
+func stateOf(r *http.Request) *requestState {
+	state, _ := caddyhttp.GetVar(r.Context(), stateVar).(*requestState)
+	return state
 }
 
-// newRequestState starts a handler's part in r, from where any earlier one left off.
-func newRequestState(r *http.Request) *requestState {
-	s := &requestState{Context: r.Context()}
-	if earlier, ok := r.Context().Value(requestStateKey{}).(*requestState); ok {
-		s.repeated, s.client, s.grant = true, earlier.client, earlier.grant
-	}
-	return s
-}
-
-// copyRequest returns a copy of r with headers of its own.
-func (s *requestState) copyRequest(r *http.Request) session.Request {
-	s.out = *r.WithContext(s)
-	s.out.Header = maps.Clone(r.Header)
-	return session.Request{Request: &s.out, Client: &s.client}
-}
-
-// restoreCredential is for a handler in a handle_response route, which has dropped
-// the credential on the way to this second engine.
-func (s *requestState) restoreCredential() {
-	if s.out.Header[headerAuthorization] == nil && s.authorization != nil {
-		s.out.Header[headerAuthorization] = s.authorization
-	}
+// newState records the client of r. It also makes the rest of Caddy, access logs
+// included, agree with the engine about the client's address.
+func newState(r *http.Request, c client) *requestState {
+	state := &requestState{client: c}
+	var ip any = c.ip
+	vars, _ := r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any)
+	vars[stateVar], vars[caddyhttp.ClientIPVarKey] = state, ip
+	replacer(r).Set("http.contember.client_ip", ip)
+	return state
 }

@@ -130,14 +130,6 @@ func serverTrustsPeer(r *http.Request) bool {
 	return trusted
 }
 
-// publish makes the rest of Caddy, access logs included, agree with the engine
-// about the client's address.
-func (c *client) publish(r *http.Request) {
-	var ip any = c.ip
-	caddyhttp.SetVar(r.Context(), caddyhttp.ClientIPVarKey, ip)
-	replacer(r).Set("http.contember.client_ip", ip)
-}
-
 // readStatedHeaders applies user_agent_from and country_from. It runs before
 // headers are stripped, since these may be among them.
 func (id *identifier) readStatedHeaders(r *http.Request, c *client) {

@@ -61,6 +61,9 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	// 5. Seal the tokens in the reply, and keep the cookie up to date.
 	switch outgoing.credential {
 	case credentialBackendKey:
+		if unread := h.guard.FlagSignIns(out.Request); unread != nil {
+			r.Body, state.unreadBody = unread, unread
+		}
 		return h.guard.ServeBackendKey(w, out, next)
 	case credentialCookie:
 		return h.guard.ServeCookie(w, out, next, outgoing.sealed)

@@ -35,6 +35,10 @@ func newOutgoingRequest(r *http.Request, state *requestState) (*outgoingRequest,
 	o.request.Header = maps.Clone(r.Header)
 	if earlier, ok := r.Context().Value(outgoingRequestKey{}).(*outgoingRequest); ok {
 		o.nested, o.grant = true, earlier.grant
+	} else if state.unreadBody != nil {
+		// This is an error route. Its request still has the drained body if a handler
+		// before the first of ours, such as tracing, had passed on a copy.
+		o.request.Body = state.unreadBody
 	}
 	return o, session.Request{Request: &o.request, Client: &state.client}
 }

@@ -1,6 +1,7 @@
 package contember
 
 import (
+	"io"
 	"net/http"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -11,6 +12,10 @@ import (
 // handler needs it, since an earlier one has removed the headers that named the client.
 type requestState struct {
 	client client
+
+	// Stands in for the request's body once flag_sessions has read from that. It has
+	// all that the client sent, for an error route that tries another engine.
+	unreadBody io.ReadCloser
 }
 
 const stateVar = "contember.request_state"

@@ -98,3 +98,25 @@ func TestWhatCannotBeFlaggedGoesOnByteForByte(t *testing.T) {
 		}
 	}
 }
+
+func TestAFallbackGetsTheWholeBody(t *testing.T) {
+	dead := "contember_proxy " + DeadAddr + " {\n" + flagSessions + "}\n"
+	large := signInBody + strings.Repeat(" ", 100<<10)
+	for _, c := range []struct{ before, fallback, want string }{
+		{"", Shortcut(flagSessions), flaggedBody},
+		{"", Shortcut(WithKey), signInBody},
+		{"", "reverse_proxy UPSTREAM\n", signInBody},
+		{"contember\n", Shortcut(flagSessions), flaggedBody}, // it passes on a copy of the request
+	} {
+		e := startEcho(t, c.before+dead+"handle_errors {\n"+c.fallback+"}")
+		for body, want := range map[string]string{signInBody: c.want, `{"query":"{ me }"}`: `{"query":"{ me }"}`, large: large} {
+			e.Post(body).WantBody(want)
+			e.Post(body, "Transfer-Encoding: chunked").WantBody(want)
+		}
+	}
+}
+
+func TestAStandbyUpstreamGetsTheWholeBody(t *testing.T) {
+	startEcho(t, "contember_proxy "+DeadAddr+" UPSTREAM {\nlb_policy first\nlb_retries 1\nfail_duration 30s\n"+flagSessions+"}").
+		Post(signInBody).WantBody(flaggedBody)
+}

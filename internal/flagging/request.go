@@ -23,39 +23,49 @@ const (
 )
 
 // Request flags the sign-ins in r. It replaces the URL of r, and never writes to it.
-func Request(r *http.Request) {
+//
+// If it reads from the body, it returns a replacement for other holders of that body,
+// which starts with what was read.
+func Request(r *http.Request) (unread io.ReadCloser) {
 	if r.Method == http.MethodGet {
 		if form, ok := flagForm([]byte(r.URL.RawQuery)); ok {
 			flagged := *r.URL
 			flagged.RawQuery = string(form)
 			r.URL = &flagged
 		}
-		return
+		return nil
 	}
 	if r.Method != http.MethodPost || r.Body == nil || r.ContentLength > maxSize || r.Header["Content-Encoding"] != nil {
-		return
+		return nil
 	}
 	switch mediaType, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); mediaType {
 	case "application/json":
-		flagBody(r, flagJSON)
+		return flagBody(r, flagJSON)
 	case "application/x-www-form-urlencoded":
-		flagBody(r, flagForm)
+		return flagBody(r, flagForm)
+	default:
+		return nil
 	}
 }
 
-func flagBody(r *http.Request, flag func([]byte) ([]byte, bool)) {
+func flagBody(r *http.Request, flag func([]byte) ([]byte, bool)) (unread io.ReadCloser) {
 	body, err := io.ReadAll(io.LimitReader(r.Body, maxSize+1))
 	var rest io.Reader = r.Body
 	if err != nil {
 		rest = failedReader{err}
-	} else if flagged, ok := flag(body); ok {
-		body, r.ContentLength, r.TransferEncoding = flagged, int64(len(flagged)), nil
+	}
+	unread = readCloser{io.MultiReader(bytes.NewReader(body), rest), r.Body}
+	r.Body = unread
+	if flagged, ok := flag(body); ok && err == nil {
+		r.Body, r.ContentLength, r.TransferEncoding = readCloser{bytes.NewReader(flagged), unread}, int64(len(flagged)), nil
 		r.Header["Content-Length"] = []string{strconv.Itoa(len(flagged))}
 	}
-	r.Body = struct {
-		io.Reader
-		io.Closer
-	}{io.MultiReader(bytes.NewReader(body), rest), r.Body}
+	return unread
+}
+
+type readCloser struct {
+	io.Reader
+	io.Closer
 }
 
 // failedReader hands the proxy the error that it would have met.

@@ -3,6 +3,7 @@
 package session
 
 import (
+	"io"
 	"net/http"
 	"net/url"
 	"strings"
@@ -63,15 +64,20 @@ func (g *Guard) ServeBackendKey(w http.ResponseWriter, r Request, next caddyhttp
 			reply.streamPath = r.URL.Path
 		} else {
 			askForWholeReply(r.Header)
-			if g.AddFlag && g.reachesTenant(r.Request) {
-				flagging.Request(r.Request)
-			}
 			if g.AskFlag {
 				reply.way = noteWay(r)
 			}
 		}
 	}
 	return reply.serve(next)
+}
+
+// FlagSignIns is flagging.Request, if the option is on and r is for the Tenant API.
+func (g *Guard) FlagSignIns(r *http.Request) (unread io.ReadCloser) {
+	if g.AddFlag && !g.streams(r) && g.reachesTenant(r) {
+		return flagging.Request(r)
+	}
+	return nil
 }
 
 // ServeCookie runs next for a request whose cookie held sealed. It clears the cookie

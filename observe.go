@@ -9,6 +9,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/caddy-contember/caddy-contember/internal/chain"
+	"github.com/caddy-contember/caddy-contember/internal/lint"
 )
 
 // observer turns what the other parts report into logs and metrics.
@@ -69,6 +70,15 @@ func (o *observer) request(r *http.Request, c *client, out *outgoingRequest, for
 			zap.String("credential", credentialNames[out.credential]),
 			zap.Int("forged_headers", forged),
 		)
+	}
+}
+
+func (o *observer) layout(report lint.Report) {
+	for _, warning := range report.Warnings {
+		o.logger.Warn(warning)
+	}
+	for _, note := range report.Notes {
+		o.logger.Info(note)
 	}
 }
 

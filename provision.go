@@ -48,9 +48,7 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 		return err
 	}
 	h.warnIfNobodyIsTrusted(ctx)
-	for _, warning := range lint.Inspect(ctx, describe) {
-		h.observer.logger.Warn(warning)
-	}
+	h.observer.layout(lint.Check(ctx, describe))
 	return registerMetrics(ctx.GetMetricsRegistry())
 }
 

@@ -2,7 +2,11 @@ package integration
 
 import (
 	"io"
+	"maps"
 	"net/http"
+	"slices"
+	"strconv"
+	"strings"
 	"testing"
 
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
@@ -41,6 +45,36 @@ func BenchmarkRequest(b *testing.B) {
 					}
 					_, _ = io.Copy(io.Discard, response.Body)
 					response.Body.Close()
+				}
+			})
+		}
+	}
+}
+
+// largeSiteLines are the lines of which a large site has thousands, with N for a number.
+var largeSiteLines = map[string]string{
+	"redir":   "redir /old/N /new/N\n",
+	"respond": "respond /gone/N* 410\n",
+	"handle":  "handle /app/N/* {\nreverse_proxy app:N\n}\n",
+	"regexp":  "@mN path_regexp ^/old/N$\nredir @mN /new/N\n",
+}
+
+func largeSite(line string, count int) string {
+	var site strings.Builder
+	for i := range count {
+		site.WriteString(strings.ReplaceAll(line, "N", strconv.Itoa(i+1)))
+	}
+	return site.String()
+}
+
+// BenchmarkValidate does what "caddy validate" does, for a site of 3,000 routes.
+func BenchmarkValidate(b *testing.B) {
+	for _, name := range slices.Sorted(maps.Keys(largeSiteLines)) {
+		for _, proxy := range []string{"reverse_proxy", "contember_proxy"} {
+			b.Run("lines="+name+"/proxy="+proxy, func(b *testing.B) {
+				caddyfile := "{\nlog {\noutput discard\n}\n}\nhttp://a.example.com {\n" + largeSite(largeSiteLines[name], 3000) + proxy + " engine:4000\n}"
+				for b.Loop() {
+					validate(b, caddyfile)
 				}
 			})
 		}

@@ -125,7 +125,13 @@ func TestEachLoadAndValidateWarn(t *testing.T) {
 	}
 
 	Logs.Reset()
-	adapted, _, err := caddyconfig.GetAdapter("caddyfile").Adapt([]byte("{\nlog {\noutput test\n}\n}\n"+strings.Replace(caddyfile, "PORT", "2", 1)), nil)
+	validate(t, "{\nlog {\noutput test\n}\n}\n"+strings.Replace(caddyfile, "PORT", "2", 1))
+	wantWarning(t, "api.example.com: some requests")
+}
+
+func validate(t testing.TB, caddyfile string) {
+	t.Helper()
+	adapted, _, err := caddyconfig.GetAdapter("caddyfile").Adapt([]byte(caddyfile), nil)
 	var config caddy.Config
 	if err = errors.Join(err, json.Unmarshal(adapted, &config)); err != nil {
 		t.Fatal(err)
@@ -133,7 +139,6 @@ func TestEachLoadAndValidateWarn(t *testing.T) {
 	if err := caddy.Validate(&config); err != nil {
 		t.Fatal(err)
 	}
-	wantWarning(t, "api.example.com: some requests")
 }
 
 func TestTangledSiteStillLoads(t *testing.T) {
@@ -143,6 +148,15 @@ func TestTangledSiteStillLoads(t *testing.T) {
 	}
 	StartSite(t, site+Shortcut(WithKey)).From(PublicPeer).WantHeader(headerAuthorization, backendKey)
 	wantWarning(t)
+	LogLine(t, "too many branches for its layout to be checked")
+}
+
+func TestALargeSiteIsStillChecked(t *testing.T) {
+	SetLogLevel(t, "INFO")
+	for _, line := range largeSiteLines {
+		StartSite(t, largeSite(line, 600)+layout("contember_proxy e:1 KEY; respond /tenant 403"))
+		wantWarning(t, "refuses /tenant but not /tenant/")
+	}
 }
 
 func TestLogCredentialsIsNamed(t *testing.T) {

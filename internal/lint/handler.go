@@ -8,7 +8,6 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
@@ -17,21 +16,47 @@ import (
 
 // handler is one handler of a route. Its methods say what it does to a request.
 type handler struct {
-	module    caddyhttp.MiddlewareHandler
-	edge      *Edge // nil for any other handler
-	route     *route
-	inner     []*route   // of a subroute, or the named route that it invokes
-	responses [][]*route // of a proxy's handle_response blocks
+	module   caddyhttp.MiddlewareHandler
+	name     string // of the module; going by it spares an import of its package
+	edge     *Edge  // nil for any other handler
+	route    *route
+	position int // among all of the server's handlers
+
+	inner     *routeList   // of a subroute, or the named route that it invokes
+	responses []*routeList // of a proxy's handle_response blocks
+	upstreams []string     // of a proxy, as a Caddyfile has them
 }
 
-// is goes by the module's name, which spares an import of its package.
-func (h *handler) is(names ...string) bool {
-	return slices.Contains(names, caddy.GetModuleName(h.module))
+type handlerSet map[*handler]bool
+
+// sorted returns the handlers in the order of the config.
+func (set handlerSet) sorted() []*handler {
+	return slices.SortedFunc(maps.Keys(set), func(a, b *handler) int { return cmp.Compare(a.position, b.position) })
+}
+
+// lists returns the routes inside h.
+func (h *handler) lists() []*routeList {
+	if h.inner != nil {
+		return []*routeList{h.inner}
+	}
+	return h.responses
+}
+
+// following returns the handlers after h in its route.
+func (h *handler) following() []*handler {
+	return h.route.handlers[slices.Index(h.route.handlers, h)+1:]
+}
+
+// matters reports whether h can change what a check sees.
+func (h *handler) matters() bool {
+	return h.edge != nil || h.answers() || h.dropsCredential() || h.strippedPrefix() != "" || h.name == "authentication" ||
+		h.inner != nil && len(h.inner.byPrefix) > 0
 }
 
 // answers reports whether h ends a request. A proxy's response routes may go on.
 func (h *handler) answers() bool {
-	return h.is("reverse_proxy", "static_response", "error", "file_server", "metrics", "copy_response") && h.status() != http.StatusEarlyHints
+	return slices.Contains([]string{"reverse_proxy", "static_response", "error", "file_server", "metrics", "copy_response"}, h.name) &&
+		h.status() != http.StatusEarlyHints
 }
 
 // status is that of a fixed reply, or 0. An abort counts as a refusal.
@@ -46,6 +71,9 @@ func (h *handler) status() (status int) {
 	}
 	return status
 }
+
+// refuses reports whether h answers every request with an error.
+func (h *handler) refuses() bool { return h.status() >= http.StatusBadRequest }
 
 func (h *handler) strippedPrefix() string {
 	if module, ok := h.module.(*rewrite.Rewrite); ok && module.StripPathPrefix != "" {
@@ -71,37 +99,18 @@ func (h *handler) proxy() *reverseproxy.Handler {
 	return proxy
 }
 
-// isAuthGate reports whether h is what forward_auth expands to.
-func (h *handler) isAuthGate() bool {
+// isForwardAuth reports whether h is what forward_auth expands to.
+func (h *handler) isForwardAuth() bool {
 	return h.responses != nil && h.proxy().Rewrite != nil && h.proxy().Rewrite.Method == http.MethodGet
 }
 
-func sameUpstream(a, b *handler) bool {
-	return slices.ContainsFunc(strings.Fields(upstreams(a)), func(address string) bool {
-		return slices.Contains(strings.Fields(upstreams(b)), address)
-	})
-}
-
-// upstreams returns a proxy's addresses as a Caddyfile has them.
-func upstreams(h *handler) string {
-	proxy := h.proxy()
-	transport, loaded := proxy.Transport.(*reverseproxy.HTTPTransport)
-	if !loaded {
-		transport, _ = decode("http.reverse_proxy.transport.http", proxy.TransportRaw).(*reverseproxy.HTTPTransport)
+// ownProxy returns the proxy that directly follows an edge in its route, or nil.
+func (h *handler) ownProxy() *handler {
+	if h.edge == nil {
+		return nil
 	}
-	var addresses []string
-	for _, upstream := range proxy.Upstreams {
-		if transport.TLS != nil {
-			addresses = append(addresses, "https://"+upstream.Dial)
-		} else {
-			addresses = append(addresses, upstream.Dial)
-		}
+	if following := h.following(); len(following) > 0 && following[0].proxy() != nil {
+		return following[0]
 	}
-	return cmp.Or(strings.Join(addresses, " "), "<dynamic>")
-}
-
-// hasOwnProxy reports whether a proxy follows h in its route, as with contember_proxy.
-func (h *handler) hasOwnProxy() bool {
-	after := h.route.handlers[slices.Index(h.route.handlers, h)+1:]
-	return len(after) > 0 && after[0].proxy() != nil
+	return nil
 }

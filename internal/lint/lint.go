@@ -2,11 +2,16 @@
 //
 // It only produces messages for the log. No request passes through it and no
 // guarantee of the edge rests on it, so a security review can skip it.
+//
+// It reads each site's routes (tree.go), makes up requests for them (samples.go) and
+// follows those through the site without running a handler (simulator.go). Each check
+// watches where they arrive.
 package lint
 
 import (
 	"reflect"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"weak"
 
@@ -24,57 +29,106 @@ type Edge struct {
 // unprovisioned.
 type Describe func(caddyhttp.MiddlewareHandler) *Edge
 
-// inspected is the config that Inspect saw last.
-var inspected atomic.Value
+// Report is what the operator should be told.
+type Report struct {
+	Warnings []string
+	Notes    []string // nothing is known to be wrong
+}
 
-// Inspect returns a warning for each edge that its place in the routes defeats.
-// It is for a handler's Provision, and reads the whole config on the first call
-// of each load.
-func Inspect(ctx caddy.Context, describe Describe) (warnings []string) {
+// check watches the sample requests of one site, and then says what it found.
+type check interface {
+	arrive(h *handler, r sampleRequest)
+	warnings() []string
+}
+
+// lastChecked is the config that Check saw last.
+var lastChecked atomic.Value
+
+// Check is for a handler's Provision. The first call of each load reads the whole
+// config, and the others report nothing.
+func Check(ctx caddy.Context, describe Describe) (report Report) {
 	for _, module := range ctx.Modules() {
-		if app, ok := module.(*caddyhttp.App); ok && inspected.Swap(weak.Make(app)) != weak.Make(app) {
+		if app, ok := module.(*caddyhttp.App); ok && lastChecked.Swap(weak.Make(app)) != weak.Make(app) {
 			for _, server := range app.Servers {
-				warnings = append(warnings, inspectServer(server, describe)...)
+				report.checkServer(server, describe)
 			}
 		}
 	}
-	slices.Sort(warnings)
-	return slices.Compact(warnings) // one site may be on several servers
+	// One site may be on several servers.
+	return Report{sortedSet(report.Warnings), sortedSet(report.Notes)}
 }
 
-func inspectServer(server *caddyhttp.Server, describe Describe) (warnings []string) {
-	lists := []caddyhttp.RouteList{server.Routes}
+func sortedSet(items []string) []string {
+	slices.Sort(items)
+	return slices.Compact(items)
+}
+
+func (report *Report) checkServer(server *caddyhttp.Server, describe Describe) {
+	reader := &routeReader{named: server.NamedRoutes, describe: describe}
+	all := sites(reader.read(server.Routes))
 	if server.Errors != nil {
-		lists = append(lists, server.Errors.Routes)
+		all = append(all, sites(reader.read(server.Errors.Routes))...)
 	}
-	for _, list := range lists {
-		routes := readRoutes(list, server.NamedRoutes)
-		for _, h := range allHandlers(routes...) {
-			if h.edge = describe(h.module); h.edge != nil && h.edge.Keyed && server.Logs != nil && server.Logs.ShouldLogCredentials {
-				warnings = append(warnings, "log_credentials is on, so reverse_proxy writes the backend key and opened "+
-					"sessions to the log whenever a client hangs up mid-reply; remove that server option")
-			}
+	for _, site := range all {
+		if server.Logs != nil && server.Logs.ShouldLogCredentials && slices.ContainsFunc(site.edges, func(h *handler) bool { return h.edge.Keyed }) {
+			report.Warnings = append(report.Warnings, "log_credentials is on, so reverse_proxy writes the backend key and opened "+
+				"sessions to the log whenever a client hangs up mid-reply; remove that server option")
 		}
-		for _, site := range sites(routes) {
-			warnings = append(warnings, simulate(site).warnings()...)
-		}
+		report.checkSite(site)
 	}
-	return warnings
 }
 
-// sites returns the parts of a server's routes that have an edge. A Caddyfile's
-// site is a terminal route, unless the server has no other.
-func sites(routes []*route) (sites [][]*route) {
-	for _, r := range routes {
+func (report *Report) checkSite(site *site) {
+	s := newSimulator(site)
+	s.checks = []check{newEdgeCheck(s, site), newShadowCheck(s), newSpellingCheck()}
+	if !s.run() {
+		// The checks would take a handler that was not reached yet for an unreachable one.
+		report.Notes = append(report.Notes, site.label+"the site has too many branches for its layout to be checked")
+		return
+	}
+	for _, c := range s.checks {
+		for _, warning := range c.warnings() {
+			report.Warnings = append(report.Warnings, site.label+warning)
+		}
+	}
+}
+
+// site is a part of a server's routes that has an edge.
+type site struct {
+	routes   *routeList
+	handlers []*handler // at any depth, in order
+	edges    []*handler
+	label    string // its hosts, as the start of a message
+}
+
+// sites splits a server's routes. A Caddyfile's site is a terminal route, unless the
+// server has no other.
+func sites(list *routeList) (found []*site) {
+	for _, r := range list.routes {
 		switch {
 		case !slices.ContainsFunc(allHandlers(r), func(h *handler) bool { return h.edge != nil }):
 		case r.terminal:
-			sites = append(sites, []*route{r})
+			found = append(found, newSite(newRouteList([]*route{r})))
 		default:
-			return [][]*route{routes}
+			return []*site{newSite(newRouteList(list.routes))}
 		}
 	}
-	return sites
+	return found
+}
+
+func newSite(routes *routeList) *site {
+	s := &site{routes: routes, handlers: allHandlers(routes.routes...)}
+	for _, h := range s.handlers {
+		if h.edge != nil {
+			s.edges = append(s.edges, h)
+		}
+	}
+	for _, m := range slices.Concat(routes.routes[0].match...) {
+		if hosts, ok := m.module.(*caddyhttp.MatchHost); ok && len(routes.routes) == 1 {
+			s.label = strings.Join(*hosts, ", ") + ": "
+		}
+	}
+	return s
 }
 
 // ServerMayTrust reports false if the server that is being loaded is sure to trust

@@ -1,180 +1,164 @@
 package lint
 
 import (
-	"context"
-	"encoding/json"
-	"fmt"
-	"maps"
-	"net/http"
-	"net/url"
-	"path"
 	"slices"
 	"strings"
-
-	"github.com/caddyserver/caddy/v2"
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
-// maxSteps bounds the work on one path, whose branches can multiply.
-const maxSteps = 10_000
+// Each condition can double a site's branches, so the work is bounded.
+const (
+	stepsPerSite    = 200_000
+	stepsPerHandler = 50
+)
 
-// sampleRequest is an imagined request on its way through a site. Path matchers are
-// applied to its path. For any other matcher it splits in two, and each half
-// remembers its answer.
+// sampleRequest is a made-up request, as it is at some point in a site.
 type sampleRequest struct {
-	sent, path  string          // before and after prefixes are stripped
-	assumptions map[string]bool // shared, so never written to
+	sent, path string // before and after prefixes are stripped
 
 	edge    *handler // the last one that it passed
 	keyed   bool     // an edge has added the backend key...
 	dropped bool     // ...and a later handler has removed Authorization
 }
 
-func (t sampleRequest) with(condition string, value bool) sampleRequest {
-	assumptions := map[string]bool{condition: value}
-	maps.Copy(assumptions, t.assumptions)
-	t.assumptions = assumptions
-	return t
-}
-
-// simulator sends requests through routes as Caddy would, and runs no handler.
+// simulator sends sample requests through a site as Caddy would, and runs no handler.
+// It applies path matchers to a request's path. At a condition it follows the request
+// twice, assuming first that the condition holds and then that it does not.
 type simulator struct {
-	steps   int
-	arrive  func(h *handler, t sampleRequest)
-	consult func(matcher any, t sampleRequest)
+	site   *site
+	checks []check
+
+	stepsLeft   int
+	assumptions map[string]bool // by condition, for the branch that is being followed
+	groups      map[string]bool // of the routes that this branch has taken
+	reached     handlerSet
 }
 
-func (v *simulator) routes(routes []*route, t sampleRequest, next func(sampleRequest)) {
-	for i, r := range routes {
-		if v.steps++; v.steps > maxSteps {
+func newSimulator(site *site) *simulator {
+	return &simulator{
+		site: site, stepsLeft: stepsPerSite + stepsPerHandler*len(site.handlers),
+		assumptions: make(map[string]bool), groups: make(map[string]bool), reached: make(handlerSet),
+	}
+}
+
+// run reports false if it ran out of steps.
+func (s *simulator) run() bool {
+	for _, path := range samplePaths(s.site.routes) {
+		s.runRoutes(s.site.routes, 0, sampleRequest{sent: path, path: path}, func(sampleRequest) {})
+	}
+	return s.stepsLeft > 0
+}
+
+func (s *simulator) step() bool {
+	s.stepsLeft--
+	return s.stepsLeft > 0
+}
+
+// runRoutes takes r through list from an index on. If nothing answers r, it calls next.
+func (s *simulator) runRoutes(list *routeList, from int, r sampleRequest, next func(sampleRequest)) {
+	for current := list.next(from, r.path); current != nil; current = list.next(current.index+1, r.path) {
+		if !s.step() {
 			return
 		}
-		if t.assumptions["group "+r.group] || r.group == "" && !slices.ContainsFunc(allHandlers(r), (*handler).matters) {
+		if s.groups[current.group] {
 			continue
 		}
-		switch matches, open := v.anyMatch(r.match, t); {
-		case open != "":
-			v.routes(routes[i:], t.with(open, true), next)
-			v.routes(routes[i:], t.with(open, false), next)
+		switch matches, unknown := s.match(current.match, r.path); {
+		case unknown != nil:
+			s.branch(unknown, func() { s.runRoutes(list, current.index, r, next) })
 			return
 		case matches:
-			if r.group != "" {
-				t = t.with("group "+r.group, true)
-			}
-			v.handlers(r.handlers, t, func(t sampleRequest) {
-				if !r.terminal {
-					v.routes(routes[i+1:], t, next)
-				}
-			})
+			s.runRoute(current, r, next)
 			return
 		}
 	}
-	next(t)
+	next(r)
 }
 
-func (v *simulator) handlers(handlers []*handler, t sampleRequest, next func(sampleRequest)) {
+func (s *simulator) runRoute(current *route, r sampleRequest, next func(sampleRequest)) {
+	if current.group != "" {
+		s.groups[current.group] = true
+		defer delete(s.groups, current.group)
+	}
+	s.runHandlers(current.handlers, r, func(r sampleRequest) {
+		if !current.terminal {
+			s.runRoutes(current.list, current.index+1, r, next)
+		}
+	})
+}
+
+func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(sampleRequest)) {
 	if len(handlers) == 0 {
-		next(t)
+		next(r)
 		return
 	}
 	h := handlers[0]
-	rest := func(t sampleRequest) { v.handlers(handlers[1:], t, next) }
-	v.arrive(h, t)
+	s.reached[h] = true
+	for _, c := range s.checks {
+		c.arrive(h, r)
+	}
+
 	if h.edge != nil {
-		t.edge, t.keyed, t.dropped = h, t.keyed || h.edge.Keyed, false
+		r.edge, r.keyed, r.dropped = h, r.keyed || h.edge.Keyed, false
 	}
-	t.dropped = t.dropped || h.dropsCredential()
+	r.dropped = r.dropped || h.dropsCredential()
 	if prefix := h.strippedPrefix(); prefix != "" {
-		t.path = "/" + strings.TrimPrefix(strings.TrimPrefix(t.path, prefix), "/")
+		r.path = "/" + strings.TrimPrefix(strings.TrimPrefix(r.path, prefix), "/")
 	}
-	for _, response := range h.responses {
-		v.routes(response, t, rest)
+
+	rest := func(r sampleRequest) { s.runHandlers(handlers[1:], r, next) }
+	for _, list := range h.lists() {
+		s.runRoutes(list, 0, r, rest)
 	}
-	if !h.answers() {
-		v.routes(h.inner, t, rest)
+	if h.inner == nil && !h.answers() {
+		rest(r)
 	}
 }
 
-// matters reports whether a sampleRequest can tell that it has met h.
-func (h *handler) matters() bool {
-	return h.edge != nil || h.answers() || h.dropsCredential() || h.strippedPrefix() != "" || h.is("authentication")
-}
-
-// anyMatch applies matchers to t, or names a condition on which the result depends.
-func (v *simulator) anyMatch(sets caddyhttp.MatcherSets, t sampleRequest) (matches bool, open string) {
-	for _, set := range sets {
-		if matches, open = v.allMatch(set, t); matches || open != "" {
-			return matches, open
-		}
+// branch calls follow once for each answer to a condition.
+func (s *simulator) branch(m *matcher, follow func()) {
+	for _, holds := range []bool{true, false} {
+		s.assumptions[m.condition] = holds
+		follow()
 	}
-	return len(sets) == 0, ""
+	delete(s.assumptions, m.condition)
 }
 
-func (v *simulator) allMatch(set caddyhttp.MatcherSet, t sampleRequest) (matches bool, open string) {
-	for _, matcher := range set {
-		if isPath(matcher) && !matchPath(patterns(caddyhttp.MatcherSets{{matcher}}), t.path) {
-			return false, ""
-		}
+// mayMatch reports whether some request on the current branch would match sets.
+func (s *simulator) mayMatch(sets matcherSets, path string) bool {
+	matches, unknown := s.match(sets, path)
+	if s.step() && unknown != nil {
+		s.branch(unknown, func() { matches = matches || s.mayMatch(sets, path) })
 	}
-	for _, matcher := range set {
-		switch matcher := matcher.(type) {
-		case *caddyhttp.MatchPath:
-		case *caddyhttp.MatchNot:
-			if matches, open = v.anyMatch(matcherSets(matcher.MatcherSets, matcher.MatcherSetsRaw), t); matches || open != "" {
-				return false, open
-			}
-		default:
-			v.consult(matcher, t)
-			config, _ := json.Marshal(matcher) // it came from JSON
-			condition := fmt.Sprintf("%T %s", matcher, config)
-			if value, known := t.assumptions[condition]; !known {
-				return false, condition
-			} else if !value {
-				return false, ""
-			}
-		}
-	}
-	return true, ""
-}
-
-func isPath(matcher any) bool {
-	_, ok := matcher.(*caddyhttp.MatchPath)
-	return ok
-}
-
-var matchContext = context.WithValue(context.Background(), caddy.ReplacerCtxKey, caddy.NewEmptyReplacer())
-
-func matchPath(patterns caddyhttp.MatchPath, path string) bool {
-	matches, _ := patterns.MatchWithError((&http.Request{URL: &url.URL{Path: path}}).WithContext(matchContext))
 	return matches
 }
 
-// samplePaths returns paths that between them take each turn that a path matcher
-// in routes offers. Each also comes with a slash at its end.
-func samplePaths(routes []*route) []string {
-	paths := []string{"/", "/tenant"}
-	var collect func(routes []*route, prefix string)
-	collect = func(routes []*route, prefix string) {
-		for _, r := range routes {
-			for _, pattern := range patterns(r.match) {
-				for _, filling := range []string{"", "x"} {
-					paths = append(paths, prefix+"/"+strings.TrimPrefix(strings.ReplaceAll(pattern, "*", filling), "/"))
-				}
+// match applies sets to a path, or returns a condition on which the result depends.
+func (s *simulator) match(sets matcherSets, path string) (matches bool, unknown *matcher) {
+	for _, set := range sets {
+		if matches, unknown = s.matchAll(set, path); matches || unknown != nil {
+			return matches, unknown
+		}
+	}
+	return len(sets) == 0, nil
+}
+
+func (s *simulator) matchAll(set []*matcher, path string) (matches bool, unknown *matcher) {
+	// Paths come first, since one that does not match spares all branching.
+	if slices.ContainsFunc(set, func(m *matcher) bool { return m.paths != nil && !m.matchesPath(path) }) {
+		return false, nil
+	}
+	for _, m := range set {
+		if m.not != nil {
+			if matches, unknown = s.match(m.not, path); matches || unknown != nil {
+				return false, unknown
 			}
-			inner := prefix
-			for _, h := range r.handlers {
-				inner = path.Join(inner, h.strippedPrefix())
-				collect(h.inner, inner)
-			}
-			if r.match == nil { // it applies to all the routes that follow
-				prefix = inner
+		} else if m.condition != "" {
+			if holds, assumed := s.assumptions[m.condition]; !assumed {
+				return false, m
+			} else if !holds {
+				return false, nil
 			}
 		}
 	}
-	collect(routes, "")
-	for _, sample := range paths {
-		paths = append(paths, strings.TrimSuffix(sample, "/")+"/")
-	}
-	slices.Sort(paths)
-	return slices.Compact(paths)
+	return true, nil
 }

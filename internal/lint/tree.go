@@ -2,9 +2,7 @@ package lint
 
 import (
 	"encoding/json"
-	"maps"
 	"slices"
-	"strings"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -12,70 +10,66 @@ import (
 )
 
 // route is a caddyhttp.Route with its modules at hand.
+type route struct {
+	match    matcherSets
+	group    string
+	terminal bool
+	handlers []*handler
+
+	list  *routeList // that it is in
+	index int
+}
+
+// routeReader reads one server's routes.
 //
 // Caddy gives a handler no turn after the config has loaded, and none at all under
 // "caddy validate". So routes are read in the middle of loading, when the earlier
 // ones have modules and the later ones still have JSON.
-type route struct {
-	match    caddyhttp.MatcherSets
-	group    string
-	terminal bool
-	first    *route // of the list that it is in
-	handlers []*handler
+type routeReader struct {
+	named    map[string]*caddyhttp.Route
+	describe Describe
+	invoking []string // the named routes that are being read, which may invoke each other in a circle
+	count    int      // of the handlers so far
 }
 
-// readRoutes reads list. named has the routes that it may invoke.
-func readRoutes(list caddyhttp.RouteList, named map[string]*caddyhttp.Route) (routes []*route) {
-	for _, source := range list {
-		r := &route{match: matcherSets(source.MatcherSets, source.MatcherSetsRaw), group: source.Group, terminal: source.Terminal}
-		for _, module := range handlerModules(source) {
-			h := &handler{module: module, route: r}
-			switch module := module.(type) {
-			case *caddyhttp.Subroute:
-				h.inner = readRoutes(module.Routes, named)
-			case *caddyhttp.Invoke:
-				if target := named[module.Name]; target != nil {
-					others := maps.Clone(named) // they may invoke each other in a circle
-					delete(others, module.Name)
-					h.inner = readRoutes(caddyhttp.RouteList{*target}, others)
-				}
-			case *reverseproxy.Handler:
-				for _, response := range module.HandleResponse {
-					if response.StatusCode == "" {
-						h.responses = append(h.responses, readRoutes(response.Routes, named))
-					}
-				}
+func (rr *routeReader) read(sources caddyhttp.RouteList) *routeList {
+	var routes []*route
+	for _, source := range sources {
+		r := &route{match: readMatchers(source.MatcherSets, source.MatcherSetsRaw), group: source.Group, terminal: source.Terminal}
+		for _, module := range source.Handlers {
+			rr.addHandler(r, module)
+		}
+		for _, raw := range source.HandlersRaw {
+			if module, ok := decodeInline("http.handlers", "handler", raw).(caddyhttp.MiddlewareHandler); ok {
+				rr.addHandler(r, module)
 			}
-			r.handlers = append(r.handlers, h)
 		}
 		routes = append(routes, r)
-		r.first = routes[0]
 	}
-	return routes
+	return newRouteList(routes)
 }
 
-func handlerModules(source caddyhttp.Route) []caddyhttp.MiddlewareHandler {
-	modules := slices.Clone(source.Handlers)
-	for _, raw := range source.HandlersRaw {
-		var head struct{ Handler string }
-		_ = json.Unmarshal(raw, &head) // as in decode
-		if module, ok := decode("http.handlers."+head.Handler, raw).(caddyhttp.MiddlewareHandler); ok {
-			modules = append(modules, module)
-		}
-	}
-	return modules
-}
+func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler) {
+	h := &handler{module: module, name: caddy.GetModuleName(module), edge: rr.describe(module), route: r, position: rr.count}
+	r.handlers, rr.count = append(r.handlers, h), rr.count+1
 
-func matcherSets(loaded caddyhttp.MatcherSets, raw []caddy.ModuleMap) caddyhttp.MatcherSets {
-	sets := slices.Clone(loaded)
-	for _, modules := range raw {
-		var set caddyhttp.MatcherSet
-		for name, config := range modules {
-			set = append(set, decode("http.matchers."+name, config))
+	switch module := module.(type) {
+	case *caddyhttp.Subroute:
+		h.inner = rr.read(module.Routes)
+	case *caddyhttp.Invoke:
+		if target := rr.named[module.Name]; target != nil && !slices.Contains(rr.invoking, module.Name) {
+			rr.invoking = append(rr.invoking, module.Name)
+			h.inner = rr.read(caddyhttp.RouteList{*target})
+			rr.invoking = rr.invoking[:len(rr.invoking)-1]
 		}
-		sets = append(sets, set)
+	case *reverseproxy.Handler:
+		h.upstreams = upstreamNames(module)
+		for _, response := range module.HandleResponse {
+			if response.StatusCode == "" {
+				h.responses = append(h.responses, rr.read(response.Routes))
+			}
+		}
 	}
-	return sets
 }
 
 // decode returns a module that is not provisioned, and so good only for reading.
@@ -90,26 +84,24 @@ func decode(id string, raw json.RawMessage) any {
 	return module
 }
 
+// decodeInline is decode for a module whose name is a field of its JSON.
+func decodeInline(namespace, field string, raw json.RawMessage) any {
+	var fields map[string]json.RawMessage
+	var name string
+	if json.Unmarshal(raw, &fields) != nil || json.Unmarshal(fields[field], &name) != nil {
+		return nil
+	}
+	return decode(namespace+"."+name, raw)
+}
+
 // allHandlers lists the handlers in routes, at any depth and in order.
 func allHandlers(routes ...*route) (all []*handler) {
 	for _, r := range routes {
 		for _, h := range r.handlers {
-			all = append(append(all, h), allHandlers(append(slices.Concat(h.responses...), h.inner...)...)...)
-		}
-	}
-	return all
-}
-
-// patterns returns the paths that matchers name, negated ones too.
-func patterns(sets caddyhttp.MatcherSets) (all []string) {
-	for _, matcher := range slices.Concat(sets...) {
-		switch matcher := matcher.(type) {
-		case *caddyhttp.MatchPath:
-			for _, pattern := range *matcher {
-				all = append(all, strings.ToLower(pattern))
+			all = append(all, h)
+			for _, list := range h.lists() {
+				all = append(all, allHandlers(list.routes...)...)
 			}
-		case *caddyhttp.MatchNot:
-			all = append(all, patterns(matcherSets(matcher.MatcherSets, matcher.MatcherSetsRaw))...)
 		}
 	}
 	return all

@@ -1,0 +1,104 @@
+package lint
+
+import (
+	"context"
+	"encoding/json"
+	"maps"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+)
+
+// matcherSets match a request if they are empty, or if all matchers of one set do.
+type matcherSets [][]*matcher
+
+// matcher is a path matcher, a negation, or a condition: anything else, of which the
+// simulator only knows that equal ones give equal answers.
+type matcher struct {
+	module    any
+	paths     caddyhttp.MatchPath // in lower case
+	not       matcherSets
+	condition string // the module's name and config
+}
+
+func readMatchers(loaded caddyhttp.MatcherSets, raw []caddy.ModuleMap) (sets matcherSets) {
+	for _, modules := range loaded {
+		var set []*matcher
+		for _, module := range modules {
+			set = append(set, newMatcher(module))
+		}
+		sets = append(sets, set)
+	}
+	for _, configs := range raw {
+		var set []*matcher
+		for _, name := range slices.Sorted(maps.Keys(configs)) {
+			set = append(set, newMatcher(decode("http.matchers."+name, configs[name])))
+		}
+		sets = append(sets, set)
+	}
+	return sets
+}
+
+func newMatcher(module any) *matcher {
+	m := &matcher{module: module}
+	switch module := module.(type) {
+	case *caddyhttp.MatchPath:
+		for _, pattern := range *module {
+			m.paths = append(m.paths, strings.ToLower(pattern))
+		}
+	case *caddyhttp.MatchNot:
+		m.not = readMatchers(module.MatcherSets, module.MatcherSetsRaw)
+	default:
+		config, _ := json.Marshal(module) // it came from JSON
+		m.condition = caddy.GetModuleName(module) + " " + string(config)
+	}
+	return m
+}
+
+// all lists the matchers in sets, negated ones too.
+func (sets matcherSets) all() (all []*matcher) {
+	for _, set := range sets {
+		for _, m := range set {
+			all = append(append(all, m), m.not.all()...)
+		}
+	}
+	return all
+}
+
+// pathPrefixes returns texts with one of which every matching path starts.
+func (sets matcherSets) pathPrefixes() (prefixes []string) {
+	for _, set := range sets {
+		i := slices.IndexFunc(set, func(m *matcher) bool { return m.paths != nil })
+		if i < 0 {
+			return []string{""}
+		}
+		for _, pattern := range set[i].paths {
+			prefixes = append(prefixes, pattern[:strings.IndexAny(pattern+"*", `*?[\{%`)])
+		}
+	}
+	if prefixes == nil {
+		return []string{""}
+	}
+	return prefixes
+}
+
+// singlePath returns the path by which a Caddyfile sorts these sets, or "".
+func (sets matcherSets) singlePath() string {
+	for _, m := range slices.Concat(sets...) {
+		if len(sets) == 1 && len(m.paths) == 1 {
+			return m.paths[0]
+		}
+	}
+	return ""
+}
+
+var matchContext = context.WithValue(context.Background(), caddy.ReplacerCtxKey, caddy.NewEmptyReplacer())
+
+func (m *matcher) matchesPath(path string) bool {
+	matches, _ := m.paths.MatchWithError((&http.Request{URL: &url.URL{Path: path}}).WithContext(matchContext))
+	return matches
+}

@@ -69,7 +69,7 @@ func describe(handler caddyhttp.MiddlewareHandler) *lint.Edge {
 	if !ok {
 		return nil
 	}
-	return &lint.Edge{Keyed: h.APIKey != "", Seals: h.APIKey != "" && h.Sessions != sessionsPlain}
+	return &lint.Edge{Keyed: h.APIKey != "", Seals: h.APIKey != "" && h.Sessions != sessionsPlain, SetsTrustPrivate: h.TrustPrivate != nil}
 }
 
 func (h *Handler) provisionTrust(ctx caddy.Context) error {

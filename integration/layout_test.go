@@ -49,7 +49,12 @@ func TestFaultyLayoutsWarnOnce(t *testing.T) {
 		{"route [ EDGE; forward_auth app:1 [ uri / ]; reverse_proxy e:1 ]", leaked, "contember_proxy e:1 {"},
 		{"handle [ EDGE; reverse_proxy /tenant e:1 ]; reverse_proxy app:1", leaked, "contember_proxy /tenant e:1 {"},
 		{"EDGE; reverse_proxy e:4000 [ handle_response [ reverse_proxy app:1 ] ]", leaked, "contember_proxy e:4000 {"},
+		{"EDGE; contember_proxy /tenant e:1; reverse_proxy app:1", leaked, "into this: contember_proxy /tenant e:1 {"},
+		{"EDGE; reverse_proxy /tenant [ dynamic a e 1 ]; reverse_proxy [ dynamic a app 1 ]", "key goes to <dynamic a app:1>", "<dynamic a e:1> {"},
+		{"EDGE; reverse_proxy /tenant [ dynamic srv e ]; reverse_proxy [ dynamic multi [ srv app ] ]", "key goes to <dynamic multi", "<dynamic srv e> {"},
 
+		{"reverse_proxy [ dynamic a e ]; route /tenant [ contember_proxy [ dynamic a e 80 ] ]", skipped, "same options"},
+		{"route [ reverse_proxy /content/* [ dynamic a e ]; contember_proxy [ dynamic a e ] ]", skipped, "same options"},
 		{"contember /tenant KEY; reverse_proxy e:1", skipped, "contember_proxy e:1 {"},
 		{"contember /tenant; reverse_proxy e:1", skipped, "contember_proxy e:1 {"},
 		{"contember /tenant KEY; reverse_proxy /tenant* e:1", skipped, "contember_proxy /tenant* e:1 {"},
@@ -100,6 +105,9 @@ func TestCorrectLayoutsLogNothing(t *testing.T) {
 		"contember_proxy /tenant e:1 KEY; contember_proxy /content/* f:1 KEY; reverse_proxy app:1; file_server",
 		"contember_proxy e:1 KEY; @a not header Authorization *; respond @a 401; respond /tenant* 403; respond /favicon.ico 404",
 		"contember_proxy /api/* e:1 KEY; reverse_proxy /a* app:1",
+		"contember_proxy /tenant* cms:8080 KEY; reverse_proxy phoenix:4000",
+		"handle_path /api/* [ contember_proxy cms:8080 KEY ]; handle /tenant* [ reverse_proxy contember-docs:1481 ]",
+		"contember_proxy /tenant* [ dynamic a e 1 ]; reverse_proxy [ dynamic a app 1 ]",
 		"contember_proxy /tenant e:1 [ api_key " + BackendKey + "; @a status 500; handle_response @a [ reverse_proxy app:1 ]; handle_response [ respond 401 ] ]",
 		"@a not path /tenant /content/*; respond @a 404; contember_proxy e:1 KEY",
 	} {

@@ -107,9 +107,9 @@ const harmOfSkipping = "forged headers reach the engine and raw tokens come back
 // warning says all that is wrong around one edge, or returns "".
 func (c *edgeCheck) warning(edge *handler, bare []*handler) string {
 	after := c.after[edge]
-	engine := c.guessEngine(after.proxies.sorted())
+	engine, known := c.findEngine(edge)
 	skipping := slices.IndexFunc(bare, func(h *handler) bool {
-		return engine != nil && (sameUpstream(h, engine) || c.engineScore(h) > c.engineScore(engine))
+		return engine != nil && (sameUpstream(h, engine) || !known && c.engineScore(h) > c.engineScore(engine))
 	})
 
 	var faults []string
@@ -135,15 +135,21 @@ func (c *edgeCheck) warning(edge *handler, bare []*handler) string {
 	if faults == nil {
 		return ""
 	}
-	return strings.Join(slices.Compact(faults), "; ") + ". " + remedy(engine)
+	return strings.Join(slices.Compact(faults), "; ") + ". " + remedy(edge, engine, known)
 }
 
-func remedy(engine *handler) string {
-	if engine == nil {
+func remedy(edge, engine *handler, known bool) string {
+	switch {
+	case engine == nil:
 		return "Move the options into this, in place of both directives: contember_proxy <engine>:4000 { ... }"
+	case edge.isShortcut():
+		return "Give the same options to this, in place of that reverse_proxy: " + asShortcut(engine)
+	case known:
+		return "Remove contember and move its options into this: " + asShortcut(engine)
+	default:
+		return fmt.Sprintf("If %s is the engine, remove contember and move its options into this, in place of that reverse_proxy: %s",
+			engine.target(), asShortcut(engine))
 	}
-	return fmt.Sprintf("If %s is the engine, remove contember and move its options into this, in place of that reverse_proxy: %s",
-		engine.target(), asShortcut(engine))
 }
 
 // asShortcut spells a proxy as a contember_proxy directive.
@@ -157,6 +163,17 @@ func asShortcut(proxy *handler) string {
 		matcher = "@<its matcher> "
 	}
 	return "contember_proxy " + matcher + proxy.target() + " { ... }"
+}
+
+// findEngine returns the engine's proxy. That of a contember_proxy is known. For the two
+// directives it is a guess, since nothing in a config says which upstream is the engine.
+func (c *edgeCheck) findEngine(edge *handler) (engine *handler, known bool) {
+	for _, h := range []*handler{edge, c.after[edge].edge} {
+		if h != nil && h.isShortcut() {
+			return h.ownProxy(), true
+		}
+	}
+	return c.guessEngine(c.after[edge].proxies.sorted()), false
 }
 
 // guessEngine picks the proxy with the best score. Of equals it takes the last, which

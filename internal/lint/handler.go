@@ -1,6 +1,7 @@
 package lint
 
 import (
+	"bytes"
 	"cmp"
 	"maps"
 	"net/http"
@@ -113,4 +114,11 @@ func (h *handler) ownProxy() *handler {
 		return following[0]
 	}
 	return nil
+}
+
+// isShortcut reports whether h and its own proxy are what contember_proxy expands to.
+// Caddy joins the two directives into one route as well, so only the presets tell.
+func (h *handler) isShortcut() bool {
+	proxy := h.ownProxy()
+	return proxy != nil && h.edge.SetsTrustPrivate && bytes.Contains(proxy.proxy().TransportRaw, []byte(`"keep_alive"`))
 }

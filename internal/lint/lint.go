@@ -23,6 +23,8 @@ import (
 type Edge struct {
 	Keyed bool // it adds the backend key
 	Seals bool
+
+	SetsTrustPrivate bool // the option is written, or preset by contember_proxy
 }
 
 // Describe returns nil for a handler that is no edge. Its argument may be

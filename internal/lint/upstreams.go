@@ -1,9 +1,15 @@
 package lint
 
 import (
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"hash/crc32"
+	"net"
 	"slices"
 	"strings"
 
+	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 )
 
@@ -20,10 +26,30 @@ func upstreamNames(proxy *reverseproxy.Handler) (names []string) {
 			names = append(names, upstream.Dial)
 		}
 	}
-	if names == nil {
-		return []string{"<dynamic>"}
+	var source any = proxy.DynamicUpstreams
+	if source == nil {
+		source = decodeInline("http.reverse_proxy.upstreams", "source", proxy.DynamicUpstreamsRaw)
+	}
+	if source != nil {
+		names = append(names, dynamicName(source))
 	}
 	return names
+}
+
+// dynamicName tells one source of upstreams from another, whether or not Caddy has
+// filled in its defaults yet.
+func dynamicName(source any) string {
+	var detail string
+	switch source := source.(type) {
+	case *reverseproxy.AUpstreams:
+		detail = net.JoinHostPort(source.Name, cmp.Or(source.Port, "80"))
+	case *reverseproxy.SRVUpstreams:
+		detail = source.String()
+	default: // a plugin's config may hold a secret
+		config, _ := json.Marshal(source) // it came from JSON
+		detail = fmt.Sprintf("#%08x", crc32.ChecksumIEEE(config))
+	}
+	return "<dynamic " + caddy.GetModuleName(source) + " " + detail + ">"
 }
 
 // target names the upstreams of a proxy in a message.

@@ -70,6 +70,13 @@ func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler) 
 			}
 		}
 	}
+	if h.inner != nil {
+		for _, r := range h.inner.routes {
+			for _, child := range r.handlers {
+				child.parent = h
+			}
+		}
+	}
 }
 
 // decode returns a module that is not provisioned, and so good only for reading.

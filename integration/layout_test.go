@@ -32,6 +32,7 @@ func eachServerShape(t *testing.T, site string, check func(t *testing.T)) {
 }
 
 func TestFaultyLayoutsWarnOnce(t *testing.T) {
+	const reorder = "order contember_proxy before reverse_proxy"
 	const skipped, leaked, guard = "without passing contember", "key goes to app:1", "a guard follows contember"
 	for _, c := range []struct{ site, fault, remedy string }{
 		{"EDGE; handle [ reverse_proxy e:1 ]", "no reverse_proxy follows", "contember_proxy e:1 {"},
@@ -73,6 +74,19 @@ func TestFaultyLayoutsWarnOnce(t *testing.T) {
 
 		{"contember_proxy e:1 KEY; reverse_proxy /app/* app:1", "no request gets to app:1", "handle block"},
 		{"contember_proxy /api/* e:1 KEY; reverse_proxy /api/auth/* app:1", "no request gets to app:1", "handle block"},
+		{"reverse_proxy app:1; contember_proxy e:1 KEY", "no request gets to app:1", "handle block"},
+		{"@ws header Upgrade *; reverse_proxy @ws app:1; contember_proxy /api/* e:1 KEY", "some requests for app:1", "handle block"},
+		{"@j path *.json; reverse_proxy @j app:1; contember_proxy /api/* e:1 KEY", "some requests for app:1", "handle block"},
+		{"invoke e ]; &(e) [ contember_proxy e:1 KEY; reverse_proxy /app/* app:1", "no request gets to app:1", "handle block"},
+
+		{"plugin_guard; contember_proxy e:1 KEY", "plugin handler plugin_guard", reorder},
+		{"plugin_guard; contember_proxy /tenant e:1 KEY; reverse_proxy app:1", "plugin handler plugin_guard", reorder},
+		{"handle /api/* [ plugin_guard /api/t*; contember_proxy e:1 KEY ]", "plugin handler plugin_guard", reorder},
+		{"invoke e ]; &(e) [ plugin_guard /t*; contember_proxy e:1 KEY", "plugin handler plugin_guard", reorder},
+		{"route [ contember_proxy /t* e:1 KEY; basic_auth [ u $2a$04$x ]; reverse_proxy app:1 ]", "basic_auth", "move the guard up"},
+		{"route [ contember_proxy e:1 KEY; forward_auth app:1 [ uri / ] ]", "forward_auth app:1", "move the guard up"},
+		{"route [ contember_proxy e:1 KEY; respond /export* 403 ]", "status 403", "move the guard up"},
+
 		{"contember_proxy e:1 KEY; respond /tenant 403", "refuses /tenant but not /tenant/", "Match both"},
 		{"handle /api/export [ abort ]; handle_path /api/* [ contember_proxy e:1 KEY ]", "but not /api/export/", "Match both"},
 	} {
@@ -105,6 +119,11 @@ func TestCorrectLayoutsLogNothing(t *testing.T) {
 		"contember_proxy /tenant e:1 KEY; contember_proxy /content/* f:1 KEY; reverse_proxy app:1; file_server",
 		"contember_proxy e:1 KEY; @a not header Authorization *; respond @a 401; respond /tenant* 403; respond /favicon.ico 404",
 		"contember_proxy /api/* e:1 KEY; reverse_proxy /a* app:1",
+		"plugin_guard /app/*; contember_proxy /api/* e:1 KEY; reverse_proxy app:1",
+		"plugin_guard; handle /api/* [ contember_proxy e:1 KEY ]; reverse_proxy app:1",
+		"route [ plugin_guard; contember_proxy /api/* e:1 KEY; respond 404 ]",
+		"@a host a.example.com; @b host b.example.com; contember_proxy @a e:1 KEY; reverse_proxy @b app:1",
+		"@a method POST; @b method GET HEAD; contember_proxy @a e:1 KEY; reverse_proxy @b app:1",
 		"contember_proxy /tenant* cms:8080 KEY; reverse_proxy phoenix:4000",
 		"handle_path /api/* [ contember_proxy cms:8080 KEY ]; handle /tenant* [ reverse_proxy contember-docs:1481 ]",
 		"contember_proxy /tenant* [ dynamic a e 1 ]; reverse_proxy [ dynamic a app 1 ]",

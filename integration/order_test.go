@@ -56,6 +56,15 @@ func TestAnOrderedGuardRunsFirst(t *testing.T) {
 	wantRefusal(startOrdered(t, "order plugin_guard before reverse_proxy", Shortcut(WithKey)+"plugin_guard").From(PublicPeer), 402)
 }
 
+func TestAGuardThatAPluginOrdersIsNamedWithItsRemedy(t *testing.T) {
+	site := Shortcut(WithKey) + "plugin_guard"
+	startOrdered(t, "", site)
+	_, remedy, _ := strings.Cut(LogLine(t, "plugin_guard, so the engine's requests skip"), "order option: ")
+	remedy, _, _ = strings.Cut(remedy, ".")
+	wantRefusal(startOrdered(t, remedy, site).From(PublicPeer), http.StatusPaymentRequired)
+	wantWarning(t)
+}
+
 func TestAnExplicitOrderIsObeyed(t *testing.T) {
 	for _, order := range []string{
 		"order contember_proxy first\norder basic_auth before reverse_proxy",
@@ -65,6 +74,7 @@ func TestAnExplicitOrderIsObeyed(t *testing.T) {
 	} {
 		t.Log(order)
 		startOrdered(t, order, Shortcut(WithKey)+basicAuth).From(PublicPeer).WantHeader(headerAuthorization, backendKey)
+		wantWarning(t, "runs before authentication")
 	}
 }
 

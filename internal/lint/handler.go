@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"maps"
 	"net/http"
+	"reflect"
 	"slices"
 	"strconv"
 	"strings"
@@ -51,7 +52,7 @@ func (h *handler) following() []*handler {
 
 // matters reports whether h can change what a check sees.
 func (h *handler) matters() bool {
-	return h.edge != nil || h.answers() || h.dropsCredential() || h.strippedPrefix() != "" || h.name == "authentication" ||
+	return h.edge != nil || h.answers() || h.dropsCredential() || h.strippedPrefix() != "" || h.mayRefuse() ||
 		h.inner != nil && len(h.inner.byPrefix) > 0
 }
 
@@ -76,6 +77,30 @@ func (h *handler) status() (status int) {
 
 // refuses reports whether h answers every request with an error.
 func (h *handler) refuses() bool { return h.status() >= http.StatusBadRequest }
+
+// mayRefuse reports whether h decides for each request if it goes on. What a plugin
+// does is unknown, so it counts as such a guard.
+func (h *handler) mayRefuse() bool {
+	return h.name == "authentication" || h.isForwardAuth() || h.edge == nil && !isStock(h.module)
+}
+
+func isStock(module any) bool {
+	return strings.HasPrefix(reflect.Indirect(reflect.ValueOf(module)).Type().PkgPath(), "github.com/caddyserver/caddy/")
+}
+
+// guardName names a guard in a message.
+func (h *handler) guardName() string {
+	switch {
+	case h.isForwardAuth():
+		return "forward_auth " + h.target()
+	case h.refuses():
+		return "a refusal with status " + strconv.Itoa(h.status())
+	case h.name == "authentication":
+		return "authentication (basic_auth, or a plugin's)"
+	default:
+		return "the plugin handler " + h.name
+	}
+}
 
 func (h *handler) strippedPrefix() string {
 	if module, ok := h.module.(*rewrite.Rewrite); ok && module.StripPathPrefix != "" {

@@ -1,6 +1,7 @@
 package lint
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"maps"
@@ -23,6 +24,11 @@ type matcher struct {
 	paths     caddyhttp.MatchPath // in lower case
 	not       matcherSets
 	condition string // the module's name and config
+
+	// For host and method: a request has exactly one, so two matchers with different
+	// values cannot both hold.
+	attribute string
+	values    []string
 }
 
 func readMatchers(loaded caddyhttp.MatcherSets, raw []caddy.ModuleMap) (sets matcherSets) {
@@ -55,8 +61,18 @@ func newMatcher(module any) *matcher {
 	default:
 		config, _ := json.Marshal(module) // it came from JSON
 		m.condition = caddy.GetModuleName(module) + " " + string(config)
+		if name := caddy.GetModuleName(module); (name == "host" || name == "method") && !bytes.ContainsAny(config, "*{") {
+			m.attribute = name
+			_ = json.Unmarshal(bytes.ToLower(config), &m.values) // both are lists of strings
+		}
 	}
 	return m
+}
+
+// excludes reports whether no request can match both m and other.
+func (m *matcher) excludes(other *matcher) bool {
+	return m.attribute != "" && m.attribute == other.attribute &&
+		!slices.ContainsFunc(m.values, func(value string) bool { return slices.Contains(other.values, value) })
 }
 
 // all lists the matchers in sets, negated ones too.

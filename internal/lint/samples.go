@@ -5,10 +5,19 @@ import (
 	"strings"
 )
 
+const maxFillings = 6
+
 // samplePaths returns paths that between them take each branch that a path matcher in
-// list offers. Each also comes with a slash at its end.
-func samplePaths(list *routeList) []string {
-	paths := append([]string{"/", "/tenant"}, matcherPaths(list, "")...)
+// site offers. Each also comes with a slash at its end.
+func samplePaths(site *site) []string {
+	// A pattern such as *.json overlaps with every prefix, so it fills their wildcards too.
+	fillings := []string{"", "x"}
+	for _, h := range site.handlers {
+		if suffix, ok := strings.CutPrefix(h.route.match.singlePath(), "*"); ok && h.proxy() != nil && len(fillings) < maxFillings {
+			fillings = append(fillings, "x"+suffix)
+		}
+	}
+	paths := append([]string{"/", "/tenant"}, matcherPaths(site.routes, "", fillings)...)
 	for _, sample := range paths {
 		paths = append(paths, strings.TrimSuffix(sample, "/")+"/")
 	}
@@ -16,14 +25,14 @@ func samplePaths(list *routeList) []string {
 }
 
 // matcherPaths takes the prefix that is stripped from a path before it gets to list.
-func matcherPaths(list *routeList, prefix string) (paths []string) {
+func matcherPaths(list *routeList, prefix string, fillings []string) (paths []string) {
 	for _, r := range list.routes {
 		if !r.matters() {
 			continue
 		}
 		for _, m := range r.match.all() {
 			for _, pattern := range m.paths {
-				for _, filling := range []string{"", "x"} {
+				for _, filling := range fillings {
 					paths = append(paths, prefix+"/"+strings.TrimPrefix(strings.ReplaceAll(pattern, "*", filling), "/"))
 				}
 			}
@@ -31,7 +40,7 @@ func matcherPaths(list *routeList, prefix string) (paths []string) {
 		inner := prefix
 		for _, h := range r.handlers {
 			if inner = path.Join(inner, h.strippedPrefix()); h.inner != nil {
-				paths = append(paths, matcherPaths(h.inner, inner)...)
+				paths = append(paths, matcherPaths(h.inner, inner, fillings)...)
 			}
 		}
 		if r.match == nil { // then the routes that follow get the stripped path too

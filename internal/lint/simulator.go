@@ -29,6 +29,7 @@ type simulator struct {
 
 	stepsLeft   int
 	assumptions map[string]bool // by condition, for the branch that is being followed
+	holding     []*matcher      // the conditions that it assumes to hold
 	groups      map[string]bool // of the routes that this branch has taken
 	reached     handlerSet
 }
@@ -42,7 +43,7 @@ func newSimulator(site *site) *simulator {
 
 // run reports false if it ran out of steps.
 func (s *simulator) run() bool {
-	for _, path := range samplePaths(s.site.routes) {
+	for _, path := range samplePaths(s.site) {
 		s.runRoutes(s.site.routes, 0, sampleRequest{sent: path, path: path}, func(sampleRequest) {})
 	}
 	return s.stepsLeft > 0
@@ -114,12 +115,15 @@ func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(
 	}
 }
 
-// branch calls follow once for each answer to a condition.
+// branch calls follow once for each answer to a condition that is still possible.
 func (s *simulator) branch(m *matcher, follow func()) {
-	for _, holds := range []bool{true, false} {
-		s.assumptions[m.condition] = holds
+	if !slices.ContainsFunc(s.holding, m.excludes) {
+		s.assumptions[m.condition], s.holding = true, append(s.holding, m)
 		follow()
+		s.holding = s.holding[:len(s.holding)-1]
 	}
+	s.assumptions[m.condition] = false
+	follow()
 	delete(s.assumptions, m.condition)
 }
 

@@ -1,6 +1,7 @@
 package contember
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
@@ -69,7 +70,16 @@ func describe(handler caddyhttp.MiddlewareHandler) *lint.Edge {
 	if !ok {
 		return nil
 	}
-	return &lint.Edge{Keyed: h.APIKey != "", Seals: h.APIKey != "" && h.Sessions != sessionsPlain, SetsTrustPrivate: h.TrustPrivate != nil}
+	edge := &lint.Edge{
+		Keyed:            h.APIKey != "",
+		Seals:            h.APIKey != "" && h.Sessions != sessionsPlain,
+		Headers:          []string{headerClientIP, headerClientUserAgent, cmp.Or(h.CountryHeader, headerCountry), headerForwardedFor, headerUserAgent},
+		SetsTrustPrivate: h.TrustPrivate != nil,
+	}
+	if edge.Keyed {
+		edge.Headers = append(edge.Headers, headerAuthorization)
+	}
+	return edge
 }
 
 func (h *Handler) provisionTrust(ctx caddy.Context) error {

@@ -87,6 +87,13 @@ func TestFaultyLayoutsWarnOnce(t *testing.T) {
 		{"route [ contember_proxy e:1 KEY; forward_auth app:1 [ uri / ] ]", "forward_auth app:1", "move the guard up"},
 		{"route [ contember_proxy e:1 KEY; respond /export* 403 ]", "status 403", "move the guard up"},
 
+		{"contember_proxy e:1 [ header_up X-Contember-Client-IP {client_ip} ]", "header_up changes X-Contember-Client-Ip after", "Remove"},
+		{"contember_proxy e:1 [ header_up +x-forwarded-for {remote_host} ]", "header_up changes X-Forwarded-For after", "Remove"},
+		{"contember_proxy e:1 [ header_up -X-Contember-* ]", "changes X-Contember-Client-Ip, X-Contember-Client-User-Agent", "Remove"},
+		{"contember_proxy e:1 [ country_header X-Geo; header_up x-geo a b ]", "header_up changes X-Geo after", "Remove"},
+		{"EDGE; reverse_proxy e:1 [ header_up Authorization " + BackendKey + " ]", "header_up changes Authorization after", "Remove"},
+		{"route [ EDGE; request_header User-Agent a; reverse_proxy e:1 ]", "request_header changes User-Agent after", "Remove"},
+
 		{"contember_proxy e:1 KEY; respond /tenant 403", "refuses /tenant but not /tenant/", "Match both"},
 		{"handle /api/export [ abort ]; handle_path /api/* [ contember_proxy e:1 KEY ]", "but not /api/export/", "Match both"},
 	} {
@@ -124,6 +131,8 @@ func TestCorrectLayoutsLogNothing(t *testing.T) {
 		"route [ plugin_guard; contember_proxy /api/* e:1 KEY; respond 404 ]",
 		"@a host a.example.com; @b host b.example.com; contember_proxy @a e:1 KEY; reverse_proxy @b app:1",
 		"@a method POST; @b method GET HEAD; contember_proxy @a e:1 KEY; reverse_proxy @b app:1",
+		"contember_proxy e:1 [ header_up Authorization x; header_up Host e; header_down User-Agent x ]; request_header -X-Forwarded-For",
+		"contember_proxy /tenant* e:1 KEY; reverse_proxy app:1 [ header_up X-Forwarded-For x ]",
 		"contember_proxy /tenant* cms:8080 KEY; reverse_proxy phoenix:4000",
 		"handle_path /api/* [ contember_proxy cms:8080 KEY ]; handle /tenant* [ reverse_proxy contember-docs:1481 ]",
 		"contember_proxy /tenant* [ dynamic a e 1 ]; reverse_proxy [ dynamic a app 1 ]",

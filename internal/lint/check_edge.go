@@ -22,6 +22,7 @@ type edgeCheck struct {
 // followers is what the requests that passed an edge went on to meet.
 type followers struct {
 	proxies, keyedProxies handlerSet
+	headerEdits           handlerSet // request_header directives
 	edge                  *handler
 	fileServer            bool
 	guardInput            string // what a guard reads, though the edge has rewritten it
@@ -30,7 +31,7 @@ type followers struct {
 func newEdgeCheck(s *simulator, site *site) *edgeCheck {
 	c := &edgeCheck{simulator: s, after: make(map[*handler]*followers), bare: handlerSet{}, getsTenant: handlerSet{}, getsRoot: handlerSet{}}
 	for _, edge := range site.edges {
-		c.after[edge] = &followers{proxies: handlerSet{}, keyedProxies: handlerSet{}}
+		c.after[edge] = &followers{proxies: handlerSet{}, keyedProxies: handlerSet{}, headerEdits: handlerSet{}}
 	}
 	return c
 }
@@ -55,9 +56,11 @@ func (c *edgeCheck) arrive(h *handler, r sampleRequest) {
 	case h.edge != nil:
 		after.edge = h
 	case h.proxy() != nil:
-		if after.proxies[h] = true; r.keyed && !overridesCredential(h.proxy().Headers) {
+		if after.proxies[h] = true; r.keyed && !h.dropsCredential() {
 			after.keyedProxies[h] = true
 		}
+	case h.headerOps() != nil && !h.dropsCredential(): // that one is for another upstream
+		after.headerEdits[h] = true
 	case h.name == "file_server":
 		after.fileServer = true
 	case r.keyed && (h.name == "authentication" || h.status() == http.StatusUnauthorized):
@@ -97,6 +100,28 @@ func (c *edgeCheck) warnings() (warnings []string) {
 		}
 		if warning := c.warning(edge, bare); warning != "" {
 			warnings = append(warnings, warning)
+		}
+		warnings = append(warnings, c.overwrittenHeaders(edge)...)
+	}
+	return warnings
+}
+
+// overwrittenHeaders finds edits of an edge's headers on the way to the engine. They
+// are usually left over from the config that the edge has replaced.
+func (c *edgeCheck) overwrittenHeaders(edge *handler) (warnings []string) {
+	warn := func(directive string, h *handler) {
+		if names := h.editedHeaders(edge.edge.Headers); len(names) > 0 {
+			warnings = append(warnings, directive+" changes "+strings.Join(names, ", ")+" after the edge has set it, so the engine "+
+				"may get the wrong client or credential. Remove that "+directive+".")
+		}
+	}
+	for h := range c.after[edge].headerEdits {
+		warn("request_header", h)
+	}
+	engine, _ := c.findEngine(edge)
+	for h := range c.after[edge].proxies {
+		if sameUpstream(h, engine) {
+			warn("header_up", h)
 		}
 	}
 	return warnings

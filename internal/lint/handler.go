@@ -11,7 +11,6 @@ import (
 	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
 )
@@ -52,7 +51,7 @@ func (h *handler) following() []*handler {
 
 // matters reports whether h can change what a check sees.
 func (h *handler) matters() bool {
-	return h.edge != nil || h.answers() || h.dropsCredential() || h.strippedPrefix() != "" || h.mayRefuse() ||
+	return h.edge != nil || h.answers() || h.headerOps() != nil || h.strippedPrefix() != "" || h.mayRefuse() ||
 		h.inner != nil && len(h.inner.byPrefix) > 0
 }
 
@@ -107,17 +106,6 @@ func (h *handler) strippedPrefix() string {
 		return "/" + strings.Trim(strings.ToLower(module.StripPathPrefix), "/")
 	}
 	return ""
-}
-
-func (h *handler) dropsCredential() bool {
-	module, _ := h.module.(*headers.Handler)
-	return overridesCredential(module)
-}
-
-func overridesCredential(module *headers.Handler) bool {
-	return module != nil && module.Request != nil && slices.ContainsFunc(
-		slices.AppendSeq(slices.Clone(module.Request.Delete), maps.Keys(module.Request.Set)),
-		func(name string) bool { return name == "*" || strings.EqualFold(name, "Authorization") })
 }
 
 // proxy returns nil for any other handler.

@@ -21,8 +21,9 @@ import (
 
 // Edge describes a contember handler.
 type Edge struct {
-	Keyed bool // it adds the backend key
-	Seals bool
+	Keyed   bool // it adds the backend key
+	Seals   bool
+	Headers []string // that it sets for the engine
 
 	SetsTrustPrivate bool // the option is written, or preset by contember_proxy
 }

@@ -101,7 +101,7 @@ func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(
 	if h.edge != nil {
 		r.edge, r.keyed, r.dropped = h, r.keyed || h.edge.Keyed, false
 	}
-	r.dropped = r.dropped || h.dropsCredential()
+	r.dropped = r.dropped || h.proxy() == nil && h.dropsCredential()
 	if prefix := h.strippedPrefix(); prefix != "" {
 		r.path = "/" + strings.TrimPrefix(strings.TrimPrefix(r.path, prefix), "/")
 	}

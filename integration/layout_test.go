@@ -95,6 +95,11 @@ func TestFaultyLayoutsWarnOnce(t *testing.T) {
 		{"route [ EDGE; request_header User-Agent a; reverse_proxy e:1 ]", "request_header changes User-Agent after", "Remove"},
 
 		{"contember_proxy e:1 KEY; respond /tenant 403", "refuses /tenant but not /tenant/", "Match both"},
+		{"contember_proxy e:1 KEY; basic_auth /export [ u $2a$04$x ]", "checks /export but not /export/", "Match both"},
+		{"contember_proxy e:1 KEY; forward_auth /tenant app:1 [ uri / ]", "checks /tenant but not /tenant/", "Match both"},
+		{"route [ plugin_guard; plugin_guard /import; contember_proxy e:1 KEY ]", "checks /import but not /import/", "Match both"},
+		{"contember_proxy e:1 KEY; @a path_regexp ^/system/; respond @a 403", "refuses /system/x but not /SYSTEM/X", "Match both"},
+		{"handle_path /api/* [ contember_proxy e:1 KEY; @a path_regexp ^/export/?$; error @a 403 ]", "but not /api/EXPORT", "Match both"},
 		{"handle /api/export [ abort ]; handle_path /api/* [ contember_proxy e:1 KEY ]", "but not /api/export/", "Match both"},
 	} {
 		eachServerShape(t, c.site, func(t *testing.T) { wantWarning(t, c.fault, c.remedy) })
@@ -133,6 +138,10 @@ func TestCorrectLayoutsLogNothing(t *testing.T) {
 		"@a method POST; @b method GET HEAD; contember_proxy @a e:1 KEY; reverse_proxy @b app:1",
 		"contember_proxy e:1 [ header_up Authorization x; header_up Host e; header_down User-Agent x ]; request_header -X-Forwarded-For",
 		"contember_proxy /tenant* e:1 KEY; reverse_proxy app:1 [ header_up X-Forwarded-For x ]",
+		"contember_proxy e:1 KEY; basic_auth /export* [ u $2a$04$x ]; @a path_regexp (?i)^/system/; respond @a 403",
+		"contember_proxy e:1 KEY; basic_auth /export [ u $2a$04$x ]; basic_auth /export/ [ u $2a$04$x ]",
+		"@api path_regexp ^/(tenant|content/); contember_proxy @api e:1 KEY; reverse_proxy app:1",
+		"@api path_regexp ^/(tenant|content/); handle @api [ contember_proxy e:1 KEY ]; handle [ basic_auth [ u $2a$04$x ]; file_server ]",
 		"contember_proxy /tenant* cms:8080 KEY; reverse_proxy phoenix:4000",
 		"handle_path /api/* [ contember_proxy cms:8080 KEY ]; handle /tenant* [ reverse_proxy contember-docs:1481 ]",
 		"contember_proxy /tenant* [ dynamic a e 1 ]; reverse_proxy [ dynamic a app 1 ]",

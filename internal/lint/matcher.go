@@ -7,6 +7,7 @@ import (
 	"maps"
 	"net/http"
 	"net/url"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -24,6 +25,8 @@ type matcher struct {
 	paths     caddyhttp.MatchPath // in lower case
 	not       matcherSets
 	condition string // the module's name and config
+
+	pathRegexp *regexp.Regexp // of a path_regexp, which is a condition too
 
 	// For host and method: a request has exactly one, so two matchers with different
 	// values cannot both hold.
@@ -64,6 +67,9 @@ func newMatcher(module any) *matcher {
 		if name := caddy.GetModuleName(module); (name == "host" || name == "method") && !bytes.ContainsAny(config, "*{") {
 			m.attribute = name
 			_ = json.Unmarshal(bytes.ToLower(config), &m.values) // both are lists of strings
+		}
+		if module, ok := module.(*caddyhttp.MatchPathRE); ok {
+			m.pathRegexp, _ = regexp.Compile(module.Pattern) // Caddy reports a bad one
 		}
 	}
 	return m

@@ -2,6 +2,7 @@ package lint
 
 import (
 	"path"
+	"slices"
 	"strings"
 )
 
@@ -17,11 +18,19 @@ func samplePaths(site *site) []string {
 			fillings = append(fillings, "x"+suffix)
 		}
 	}
-	paths := append([]string{"/", "/tenant"}, matcherPaths(site.routes, "", fillings)...)
+	paths := slices.Concat([]string{"/"}, enginePaths(""), matcherPaths(site.routes, "", fillings))
 	for _, sample := range paths {
 		paths = append(paths, strings.TrimSuffix(sample, "/")+"/")
 	}
 	return sortedSet(paths)
+}
+
+// enginePaths returns one path for each of the engine's routes, in both cases.
+func enginePaths(prefix string) (paths []string) {
+	for _, route := range []string{"/tenant", "/import", "/export", "/system/x", "/actions/x", "/content/x/x"} {
+		paths = append(paths, prefix+route, prefix+strings.ToUpper(route))
+	}
+	return paths
 }
 
 // matcherPaths takes the prefix that is stripped from a path before it gets to list.
@@ -39,7 +48,11 @@ func matcherPaths(list *routeList, prefix string, fillings []string) (paths []st
 		}
 		inner := prefix
 		for _, h := range r.handlers {
-			if inner = path.Join(inner, h.strippedPrefix()); h.inner != nil {
+			if stripped := h.strippedPrefix(); stripped != "" {
+				inner = path.Join(inner, stripped)
+				paths = append(paths, enginePaths(inner)...)
+			}
+			if h.inner != nil {
 				paths = append(paths, matcherPaths(h.inner, inner, fillings)...)
 			}
 		}

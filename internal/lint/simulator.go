@@ -152,11 +152,18 @@ func (s *simulator) matchAll(set []*matcher, path string) (matches bool, unknown
 		return false, nil
 	}
 	for _, m := range set {
-		if m.not != nil {
+		switch {
+		case m.not != nil:
 			if matches, unknown = s.match(m.not, path); matches || unknown != nil {
 				return false, unknown
 			}
-		} else if m.condition != "" {
+		// No sample is made from a regular expression, so other paths stand in for those
+		// that match it. The engine's paths stand only for themselves.
+		case m.pathRegexp != nil && enginePath.MatchString(path):
+			if !m.pathRegexp.MatchString(path) {
+				return false, nil
+			}
+		case m.condition != "":
 			if holds, assumed := s.assumptions[m.condition]; !assumed {
 				return false, m
 			} else if !holds {

@@ -15,6 +15,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 
+	"github.com/caddy-contember/caddy-contember/internal/lint"
 	"github.com/caddy-contember/caddy-contember/internal/seal"
 	"github.com/caddy-contember/caddy-contember/internal/secret"
 )
@@ -81,12 +82,16 @@ func parseShortcut(helper httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, er
 	route := caddyhttp.Route{HandlersRaw: []json.RawMessage{handlerJSON(h), handlerJSON(proxy)}}
 	if matcher != nil {
 		route.MatcherSetsRaw = caddyhttp.RawMatcherSets{matcher}
-	} else if helper.IsNamedRoute() {
-		// Of a named route without a matcher, Caddy keeps only the first handler. The key
-		// would be added, and go to whichever proxy follows the invoke.
-		route = caddyhttp.Route{HandlersRaw: []json.RawMessage{handlerJSON(&caddyhttp.Subroute{Routes: caddyhttp.RouteList{route}})}}
 	}
-	return []httpcaddyfile.ConfigValue{{Class: "route", Value: route}}, nil
+	values := []httpcaddyfile.ConfigValue{{Class: "route", Value: route}}
+	if matcher == nil && helper.IsNamedRoute() {
+		// Caddy joins routes that have no matcher, and if that leaves a named route with
+		// just one, it keeps only the first handler. We would lose our proxy, so that the
+		// key goes to the site's next one, or a guard would be lost. An empty route in a
+		// group is joined with no other.
+		values = append(values, httpcaddyfile.ConfigValue{Class: "route", Value: caddyhttp.Route{Group: lint.SeparatorGroup}})
+	}
+	return values, nil
 }
 
 // takeOptions parses our options, and returns the directive without them. Its

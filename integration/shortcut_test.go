@@ -277,3 +277,16 @@ func TestShortcutInANamedRoute(t *testing.T) {
 		wantWarning(t)
 	}
 }
+
+func TestANamedRouteKeepsTheGuardBesideTheShortcut(t *testing.T) {
+	const site = "invoke e\n}\n&(e) {\n"
+	for _, order := range []string{"", "order basic_auth before reverse_proxy"} {
+		e := startOrdered(t, order, site+Shortcut(WithKey)+basicAuth)
+		wantRefusal(e.From(PublicPeer), http.StatusUnauthorized)
+		e.From(PublicPeer, password).WantHeader(headerAuthorization, backendKey)
+		wantWarning(t)
+		LogLine(t, "&(e) runs as it is written")
+	}
+	StartSite(t, site+Shortcut(WithKey)+"plugin_guard")
+	wantWarning(t, "plugin_guard, so the engine's requests skip")
+}

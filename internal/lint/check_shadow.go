@@ -20,29 +20,13 @@ func (c *shadowCheck) arrive(h *handler, r sampleRequest) {
 	if !h.isShortcut() {
 		return
 	}
-	last := directiveEnd(h)
-	own := last.route
-	c.note(last.following(), own)
+	own := h.route
+	c.note(h.ownProxy().following(), own)
 	for later := own.list.next(own.index+1, r.path); later != nil; later = own.list.next(later.index+1, r.path) {
 		if c.simulator.mayMatch(later.match, r.path) {
 			c.note(later.handlers, own)
 		}
 	}
-}
-
-// directiveEnd returns the last handler of a contember_proxy, in the list in which it
-// was sorted. In a named route, that is the subroute in which it wraps itself.
-func directiveEnd(edge *handler) *handler {
-	wrapper := edge.parent
-	if wrapper == nil || wrapper.route.match != nil || len(wrapper.inner.routes) > 1 || len(edge.route.handlers) > 2 {
-		return edge.ownProxy()
-	}
-	for outer := wrapper.parent; outer != nil; outer = outer.parent {
-		if outer.name == "invoke" {
-			return wrapper
-		}
-	}
-	return edge.ownProxy()
 }
 
 // note takes the handlers of one route that lose a request to the edge in own.

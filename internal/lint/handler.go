@@ -23,9 +23,10 @@ type handler struct {
 	route    *route
 	position int // among all of the server's handlers
 
+	namedRoute string // the name of the named route that consists of this handler alone, if any
+
 	inner     *routeList   // of a subroute, or the named route that it invokes
 	responses []*routeList // of a proxy's handle_response blocks
-	parent    *handler     // the one whose inner routes h is in, or nil
 	upstreams []string     // of a proxy, as a Caddyfile has them
 }
 
@@ -135,14 +136,4 @@ func (h *handler) ownProxy() *handler {
 func (h *handler) isShortcut() bool {
 	proxy := h.ownProxy()
 	return proxy != nil && h.edge.SetsTrustPrivate && bytes.Contains(proxy.proxy().TransportRaw, []byte(`"keep_alive"`))
-}
-
-// namedRoute returns the name of the named route that consists of h alone, or "".
-func (h *handler) namedRoute() string {
-	if h.parent != nil && len(h.route.handlers) == 1 {
-		if invoke, ok := h.parent.module.(*caddyhttp.Invoke); ok {
-			return invoke.Name
-		}
-	}
-	return ""
 }

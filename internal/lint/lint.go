@@ -82,6 +82,11 @@ func (report *Report) checkServer(server *caddyhttp.Server, describe Describe) {
 }
 
 func (report *Report) checkSite(site *site) {
+	for _, h := range site.handlers {
+		if note := keptInNamedRoute(h); note != "" {
+			report.Notes = append(report.Notes, note)
+		}
+	}
 	s := newSimulator(site)
 	s.checks = []check{newEdgeCheck(s, site), newShadowCheck(s), newSpellingCheck()}
 	if !s.run() {

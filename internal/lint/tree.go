@@ -60,6 +60,9 @@ func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler) 
 		if target := rr.named[module.Name]; target != nil && !slices.Contains(rr.invoking, module.Name) {
 			rr.invoking = append(rr.invoking, module.Name)
 			h.inner = rr.read(caddyhttp.RouteList{*target})
+			if only := h.inner.routes[0].handlers; len(only) == 1 {
+				only[0].namedRoute = module.Name
+			}
 			rr.invoking = rr.invoking[:len(rr.invoking)-1]
 		}
 	case *reverseproxy.Handler:
@@ -67,13 +70,6 @@ func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler) 
 		for _, response := range module.HandleResponse {
 			if response.StatusCode == "" {
 				h.responses = append(h.responses, rr.read(response.Routes))
-			}
-		}
-	}
-	if h.inner != nil {
-		for _, r := range h.inner.routes {
-			for _, child := range r.handlers {
-				child.parent = h
 			}
 		}
 	}

@@ -73,6 +73,7 @@ func describe(handler caddyhttp.MiddlewareHandler) *lint.Edge {
 	edge := &lint.Edge{
 		Keyed:            h.APIKey != "",
 		Seals:            h.APIKey != "" && h.Sessions != sessionsPlain,
+		ReadsBody:        h.FlagSessions,
 		Headers:          []string{headerClientIP, headerClientUserAgent, cmp.Or(h.CountryHeader, headerCountry), headerForwardedFor, headerUserAgent},
 		SetsTrustPrivate: h.TrustPrivate != nil,
 	}

@@ -112,15 +112,18 @@ func TestOnlyTheEngineRejectsCredentials(t *testing.T) {
 	}
 }
 
-// warnings returns the handler's warnings so far.
-func warnings() (lines []string) {
+// logged returns the handler's lines so far, at any of levels.
+func logged(levels ...string) (lines []string) {
 	for line := range strings.Lines(Logs.String()) {
-		if strings.Contains(line, `"level":"warn"`) && strings.Contains(line, `"logger":"http.handlers.contember"`) {
+		if strings.Contains(line, `"logger":"http.handlers.contember`) &&
+			slices.ContainsFunc(levels, func(level string) bool { return strings.Contains(line, `"level":"`+level+`"`) }) {
 			lines = append(lines, line)
 		}
 	}
 	return lines
 }
+
+func warnings() []string { return logged("warn") }
 
 // wantWarning checks for exactly one warning with all of texts in it, or with no
 // texts for none.

@@ -21,9 +21,10 @@ import (
 
 // Edge describes a contember handler.
 type Edge struct {
-	Keyed   bool // it adds the backend key
-	Seals   bool
-	Headers []string // that it sets for the engine
+	Keyed     bool // it adds the backend key
+	Seals     bool
+	ReadsBody bool     // of a sign-in, before the proxy does
+	Headers   []string // that it sets for the engine
 
 	SetsTrustPrivate bool // the option is written, or preset by contember_proxy
 }
@@ -66,13 +67,30 @@ func sortedSet(items []string) []string {
 	return slices.Compact(items)
 }
 
+// warn and note take "" for nothing.
+func (report *Report) warn(site *site, message string) {
+	if message != "" {
+		report.Warnings = append(report.Warnings, site.label+message)
+	}
+}
+
+func (report *Report) note(site *site, message string) {
+	if message != "" {
+		report.Notes = append(report.Notes, site.label+message)
+	}
+}
+
 func (report *Report) checkServer(server *caddyhttp.Server, describe Describe) {
 	reader := &routeReader{named: server.NamedRoutes, describe: describe}
-	all := sites(reader.read(server.Routes))
+	routes, errorRoutes := reader.read(server.Routes), new(routeList)
 	if server.Errors != nil {
-		all = append(all, sites(reader.read(server.Errors.Routes))...)
+		errorRoutes = reader.read(server.Errors.Routes)
 	}
+	all := sites(routes)
 	for _, site := range all {
+		report.warn(site, drainedFallback(site, errorRoutes))
+	}
+	for _, site := range append(all, sites(errorRoutes)...) {
 		if server.Logs != nil && server.Logs.ShouldLogCredentials && slices.ContainsFunc(site.edges, func(h *handler) bool { return h.edge.Keyed }) {
 			report.Warnings = append(report.Warnings, "log_credentials is on, so reverse_proxy writes the backend key and opened "+
 				"sessions to the log whenever a client hangs up mid-reply; remove that server option")
@@ -83,20 +101,19 @@ func (report *Report) checkServer(server *caddyhttp.Server, describe Describe) {
 
 func (report *Report) checkSite(site *site) {
 	for _, h := range site.handlers {
-		if note := keptInNamedRoute(h); note != "" {
-			report.Notes = append(report.Notes, note)
-		}
+		report.warn(site, separatedProxy(h))
+		report.note(site, keptInNamedRoute(h))
 	}
 	s := newSimulator(site)
 	s.checks = []check{newEdgeCheck(s, site), newShadowCheck(s), newSpellingCheck()}
 	if !s.run() {
 		// The checks would take a handler that was not reached yet for an unreachable one.
-		report.Notes = append(report.Notes, site.label+"the site has too many branches for its layout to be checked")
+		report.note(site, "the site has too many branches for its layout to be checked")
 		return
 	}
 	for _, c := range s.checks {
 		for _, warning := range c.warnings() {
-			report.Warnings = append(report.Warnings, site.label+warning)
+			report.warn(site, warning)
 		}
 	}
 }

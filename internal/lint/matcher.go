@@ -91,6 +91,16 @@ func (sets matcherSets) all() (all []*matcher) {
 	return all
 }
 
+func (sets matcherSets) equal(other matcherSets) bool {
+	return slices.EqualFunc(sets.all(), other.all(), func(a, b *matcher) bool { return a.condition == b.condition && slices.Equal(a.paths, b.paths) })
+}
+
+// excludesPost reports whether sets are sure to match no POST request.
+func (sets matcherSets) excludesPost() bool {
+	post := &matcher{attribute: "method", values: []string{"post"}}
+	return len(sets) == 1 && slices.ContainsFunc(sets[0], post.excludes)
+}
+
 // pathPrefixes returns texts with one of which every matching path starts.
 func (sets matcherSets) pathPrefixes() (prefixes []string) {
 	for _, set := range sets {

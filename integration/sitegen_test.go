@@ -1,0 +1,98 @@
+package integration
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"strings"
+)
+
+// siteGenerator writes Caddyfiles of the kinds that operators do. PROXY stands for the
+// directive under test, and OPTIONS for the lines in its block.
+type siteGenerator struct {
+	*rand.Rand
+	status int // the last one given out; each refusal has its own
+}
+
+const generatedMatchers = `@post method POST
+@get method GET
+@marked header X-Mark *
+@api path /tenant /content/*
+@other not path /tenant /api/*
+@write {
+	method POST
+	path /api/*
+}
+`
+
+func (g *siteGenerator) pick(from ...string) string { return from[g.IntN(len(from))] }
+
+func (g *siteGenerator) matcher() string {
+	return g.pick("", "", "", "", "/tenant", "/tenant*", "/api/*", "/api/auth/*", "/app/*", "@post", "@get", "@marked", "@api", "@other", "@write")
+}
+
+func (g *siteGenerator) proxy() string {
+	return "PROXY " + g.matcher() + " " + g.pick("UPSTREAM", "UPSTREAM", "UPSTREAM", "UPSTREAM", "DEAD") + " {\nOPTIONS" +
+		g.pick("", "", "", "", "@gone status 410\nhandle_response @gone {\nreverse_proxy APP2\n}\n") + "}\n"
+}
+
+func (g *siteGenerator) guard() string {
+	g.status++
+	switch matcher := g.matcher(); g.IntN(5) {
+	case 0:
+		return "basic_auth " + matcher + users
+	case 1:
+		return "plugin_guard " + matcher + "\n"
+	case 2:
+		return "forward_auth " + matcher + " GATE {\nuri /\n}\n"
+	default:
+		return fmt.Sprintf("%s %s %d\n", g.pick("respond", "error"), g.pick("@marked", "@get", "/tenant*", "/api/auth/*", "@write"), 430+g.status)
+	}
+}
+
+// block returns some directives, which may invoke the named routes.
+func (g *siteGenerator) block(depth int, hasProxy bool, named ...string) string {
+	var lines []string
+	if hasProxy {
+		lines = append(lines, g.proxy())
+	}
+	for range g.IntN(4) {
+		switch kind := g.IntN(12); {
+		case kind < 4:
+			lines = append(lines, g.guard())
+		case kind < 6:
+			lines = append(lines, "reverse_proxy "+g.matcher()+" "+g.pick("APP1", "APP2")+"\n")
+		case kind < 7:
+			lines = append(lines, g.pick(g.proxy(), "header X-Seen 1\n", "uri strip_prefix /api\n"))
+		case kind < 9 && named != nil:
+			lines = append(lines, "invoke "+g.matcher()+" "+g.pick(named...)+"\n")
+		case depth > 0:
+			opening := g.pick("handle "+g.matcher(), "route "+g.matcher(), "handle_path /api/*")
+			lines = append(lines, opening+" {\n"+g.block(depth-1, g.IntN(2) == 0, named...)+"}\n")
+		}
+	}
+	g.Shuffle(len(lines), func(i, j int) { lines[i], lines[j] = lines[j], lines[i] })
+	return strings.Join(lines, "")
+}
+
+func (g *siteGenerator) orderOptions() (options string) {
+	for range g.IntN(3) {
+		directive := g.pick("basic_auth", "plugin_guard", "forward_auth", "respond", "error", "handle", "route", "invoke", "uri")
+		options += "order " + directive + " " + g.pick("before reverse_proxy", "before reverse_proxy", "after reverse_proxy", "after metrics", "first", "last") + "\n"
+	}
+	if g.IntN(12) == 0 {
+		options += "order reverse_proxy " + g.pick("last", "after file_server", "before basic_auth") + "\n"
+	}
+	return options
+}
+
+// generateSite returns the same Caddyfile for the same seed.
+func generateSite(seed uint64) (globals, site string) {
+	g := &siteGenerator{Rand: rand.New(rand.NewPCG(seed, 1))}
+	site = generatedMatchers + g.block(2, g.IntN(4) > 0, "a", "b") + g.pick("", "", "reverse_proxy APP1\n", "invoke "+g.matcher()+" a\n")
+	if g.IntN(3) == 0 {
+		site += "handle_errors {\n" + g.block(0, g.IntN(2) == 0, "a") + "}\n"
+	}
+	site += "}\n&(a) {\n" + generatedMatchers + g.pick(g.proxy(), g.block(1, true))
+	site += "}\n&(b) {\n" + generatedMatchers + g.guard() + g.block(0, false, "a")
+	return g.orderOptions(), site
+}

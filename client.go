@@ -2,6 +2,7 @@ package contember
 
 import (
 	"net/http"
+	"net/netip"
 	"strings"
 	"unicode/utf8"
 
@@ -9,6 +10,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/caddy-contember/caddy-contember/internal/chain"
+	"github.com/caddy-contember/caddy-contember/internal/header"
 )
 
 // The engine keeps no more than this, and answers 431 if headers pile up.
@@ -19,12 +21,15 @@ const (
 
 // client is what the edge knows about the sender of a request.
 type client struct {
+	addr       netip.Addr
 	ip         string // canonical text; empty if there is no usable address
 	remoteAddr string // what the engine gets for it, with a port as in http.Request.RemoteAddr
 	origin     chain.Origin
 	header     string // in which the peer would state the address
-	userAgent  string
-	country    string
+
+	described bool // a describer has filled in the rest
+	userAgent string
+	country   string
 }
 
 // engineIP is ip as the engine gets it, which ipv6_prefix may have cut.
@@ -33,13 +38,30 @@ func (c *client) engineIP() string { return strings.Trim(strings.TrimSuffix(c.re
 // PeerTrusted reports whether the headers of the connection's peer are believed.
 func (c *client) PeerTrusted() bool { return c.origin != chain.FromUntrustedPeer }
 
-// readStatedHeaders applies user_agent_from and country_from. It runs before
-// headers are stripped, since these may be among them.
-func (id *identifier) readStatedHeaders(r *http.Request, c *client) {
-	if userAgent, ok := c.stated(r, id.userAgentFrom); ok {
+// describer adds to a client's address what else the engine is told.
+type describer struct {
+	ipv6Prefix         int
+	userAgentFrom      string
+	countryFrom        string
+	countryPlaceholder string
+}
+
+// describe applies all options but country. It runs before headers are stripped, since
+// those of user_agent_from and country_from may be among them.
+func (d *describer) describe(r *http.Request, c *client) {
+	if !c.described { // otherwise r may have the edge's own User-Agent by now
+		c.described, c.userAgent = true, truncate(header.First(r.Header[headerUserAgent]), maxUserAgent)
+		if d.ipv6Prefix > 0 && c.addr.Is6() {
+			// The network of ::1 would be ::, which is nobody.
+			if network := netip.PrefixFrom(c.addr, d.ipv6Prefix).Masked().Addr(); !network.IsUnspecified() {
+				c.remoteAddr = netip.AddrPortFrom(network, 0).String()
+			}
+		}
+	}
+	if userAgent, ok := c.stated(r, d.userAgentFrom); ok {
 		c.userAgent = truncate(userAgent, maxUserAgent)
 	}
-	if country, ok := c.stated(r, id.countryFrom); ok {
+	if country, ok := c.stated(r, d.countryFrom); ok {
 		c.setCountry(country)
 	}
 }
@@ -55,9 +77,9 @@ func (c *client) stated(r *http.Request, name string) (string, bool) {
 
 // readCountryPlaceholder applies country. It runs after headers are stripped, so
 // that the placeholder cannot yield a forged one.
-func (id *identifier) readCountryPlaceholder(r *http.Request, c *client) {
-	if id.countryPlaceholder != "" {
-		c.setCountry(replacer(r).ReplaceAll(id.countryPlaceholder, ""))
+func (d *describer) readCountryPlaceholder(r *http.Request, c *client) {
+	if d.countryPlaceholder != "" {
+		c.setCountry(replacer(r).ReplaceAll(d.countryPlaceholder, ""))
 	}
 }
 

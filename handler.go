@@ -26,11 +26,11 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	// 1. Resolve the client, and strip what it may have forged.
 	state := stateOf(r)
 	if state == nil {
-		state = newState(r, h.identifier.identify(r))
+		state = newState(r, h.resolver.resolve(r))
 	}
-	h.identifier.readStatedHeaders(r, &state.client)
+	h.describer.describe(r, &state.client)
 	forged := h.headers.strip(r.Header, &state.client)
-	h.identifier.readCountryPlaceholder(r, &state.client)
+	h.describer.readCountryPlaceholder(r, &state.client)
 
 	// 2. Refuse a path that the engine might not read as Caddy's guards did.
 	if err := engine.CheckRouting(r.Host, originalURL(r), r.URL); err != nil {

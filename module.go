@@ -111,7 +111,8 @@ type Handler struct {
 	SessionSecret []string `json:"session_secret,omitempty"`
 
 	// The parts, in the order in which a request meets them.
-	identifier  *identifier
+	resolver    *resolver
+	describer   *describer
 	headers     *clientHeaders
 	credentials *credentials   // nil without api_key
 	guard       *session.Guard // nil without api_key

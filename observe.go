@@ -33,8 +33,7 @@ var originReasons = [chain.NumOrigins]string{
 	chain.FromUnreadableChain: "the peer is trusted, but the header has an entry that is no address",
 }
 
-// request counts and logs what steps 1 to 4 found. The header's text is
-// not logged: in a wrong client_ip_header, it could be anything.
+// request counts and logs what steps 1 to 4 found.
 func (o *observer) request(r *http.Request, c *client, out *outgoingRequest, forged int) {
 	if out.rejected {
 		metrics.tokensRejected.Inc()
@@ -52,13 +51,6 @@ func (o *observer) request(r *http.Request, c *client, out *outgoingRequest, for
 	metrics.requests[out.credential][c.origin].Inc()
 	if forged > 0 {
 		metrics.forgedHeaders.Add(float64(forged))
-	}
-	if c.origin == chain.FromUnreadableChain {
-		metrics.unreadableChains.Inc()
-		o.unreadableChain.Do(func() {
-			o.logger.Warn("a trusted peer sent an unreadable client address, so the peer is recorded as the client",
-				zap.String("peer", r.RemoteAddr), zap.String("header", c.header))
-		})
 	}
 	if entry := o.logger.Check(zap.DebugLevel, "resolved client"); entry != nil {
 		entry.Write(
@@ -80,6 +72,16 @@ func (o *observer) layout(report lint.Report) {
 	for _, note := range report.Notes {
 		o.logger.Info(note)
 	}
+}
+
+// chainUnreadable does not log the header's text: in a wrong client_ip_header, it could
+// be anything.
+func (o *observer) chainUnreadable(peer, header string) {
+	metrics.unreadableChains.Inc()
+	o.unreadableChain.Do(func() {
+		o.logger.Warn("a trusted peer sent an unreadable client address, so the peer is recorded as the client",
+			zap.String("peer", peer), zap.String("header", header))
+	})
 }
 
 func (o *observer) proxyNotTrusted(peer, header string) {

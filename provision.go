@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/netip"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -15,7 +14,6 @@ import (
 	"go.uber.org/zap"
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/caddy-contember/caddy-contember/internal/chain"
 	"github.com/caddy-contember/caddy-contember/internal/lint"
 	"github.com/caddy-contember/caddy-contember/internal/proxies"
 	"github.com/caddy-contember/caddy-contember/internal/seal"
@@ -43,9 +41,12 @@ var (
 // Provision checks the configuration and builds the handler's parts from it.
 func (h *Handler) Provision(ctx caddy.Context) error {
 	h.observer = newObserver(ctx.Logger())
-	h.identifier = &identifier{countryPlaceholder: h.Country, observer: h.observer}
 	h.headers = new(clientHeaders)
-	if err := errors.Join(h.provisionTrust(ctx), h.provisionHeaders(ctx), h.provisionCredentials()); err != nil {
+	var err error
+	if h.resolver, err = newResolver(ctx, h.trustOptions(), h.observer); err != nil {
+		return err
+	}
+	if err := errors.Join(h.provisionHeaders(), h.provisionCredentials()); err != nil {
 		return err
 	}
 	h.warnIfNobodyIsTrusted(ctx)
@@ -58,7 +59,7 @@ func (h *Handler) warnIfNobodyIsTrusted(ctx caddy.Context) {
 	if h.TrustedHops == 0 && h.ClientIPHeader+h.UserAgentFrom+h.CountryFrom == "" {
 		return
 	}
-	if id := h.identifier; !id.trustPrivate && id.source == nil && id.trusted.Fixed.Size() == 0 && !lint.ServerMayTrust(ctx) {
+	if !h.resolver.trustsAnybody() && !lint.ServerMayTrust(ctx) {
 		h.observer.logger.Warn("trusted_hops, client_ip_header, user_agent_from and country_from apply only to trusted peers, " +
 			"and there are none; list your proxies in trusted_proxies")
 	}
@@ -83,72 +84,38 @@ func describe(handler caddyhttp.MiddlewareHandler) *lint.Edge {
 	return edge
 }
 
-func (h *Handler) provisionTrust(ctx caddy.Context) error {
-	id := h.identifier
-	if id.trusted.Hops = h.TrustedHops; h.TrustedHops < 0 {
-		return errors.New("trusted_hops: must be 1 or more")
+func (h *Handler) trustOptions() trustOptions {
+	return trustOptions{
+		TrustedProxies:          h.TrustedProxies,
+		TrustedProxiesSourceRaw: h.TrustedProxiesSourceRaw,
+		TrustPrivate:            h.TrustPrivate == nil || *h.TrustPrivate,
+		ClientIPHeader:          h.ClientIPHeader,
+		TrustedHops:             h.TrustedHops,
 	}
-	if id.ipv6Prefix = h.IPv6Prefix; h.IPv6Prefix < 0 || h.IPv6Prefix > 128 {
-		return errors.New("ipv6_prefix: must be from 1 to 128")
-	}
-	var ranges []netip.Prefix
-	for _, item := range h.TrustedProxies {
-		parsed, emptyFiles, err := setting.Ranges(item)
-		if err != nil {
-			return fmt.Errorf("trusted_proxies: %w", err)
-		}
-		for _, file := range emptyFiles {
-			h.observer.logger.Warn("a file of trusted_proxies has no range in it, so your proxies will be recorded as the clients; "+
-				"fill it and run caddy reload --force", zap.String("file", file))
-		}
-		ranges = append(ranges, parsed...)
-	}
-	id.checkRanges("trusted_proxies", ranges)
-	if id.trustPrivate = h.TrustPrivate == nil || *h.TrustPrivate; id.trustPrivate {
-		ranges = append(ranges, chain.PrivateRanges...)
-	}
-	id.trusted.Fixed = chain.NewTrie(ranges)
-
-	if h.TrustedProxiesSourceRaw == nil {
-		return nil
-	}
-	module, err := ctx.LoadModule(h, "TrustedProxiesSourceRaw")
-	if err != nil {
-		return fmt.Errorf("trusted_proxies_source: %w", err)
-	}
-	var ok bool
-	if id.source, ok = module.(caddyhttp.IPRangeSource); !ok {
-		return fmt.Errorf("trusted_proxies_source: %T is not a source of IP ranges", module)
-	}
-	return nil
 }
 
-func (h *Handler) provisionHeaders(ctx caddy.Context) (err error) {
-	id := h.identifier
-	if id.chainHeader, err = setting.Header("client_ip_header", h.ClientIPHeader, headerForwardedFor); err != nil {
-		return err
+func (h *Handler) provisionHeaders() (err error) {
+	if h.IPv6Prefix < 0 || h.IPv6Prefix > 128 {
+		return errors.New("ipv6_prefix: must be from 1 to 128")
 	}
-	if server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok && h.ClientIPHeader == "" {
-		for _, name := range server.ClientIPHeaders {
-			id.serverHeaders = append(id.serverHeaders, http.CanonicalHeaderKey(name))
-		}
-	}
-	if id.countryFrom, err = setting.Header("country_from", h.CountryFrom, ""); err != nil {
+	d := &describer{ipv6Prefix: h.IPv6Prefix, countryPlaceholder: h.Country}
+	h.describer = d
+	if d.countryFrom, err = setting.Header("country_from", h.CountryFrom, ""); err != nil {
 		return err
 	}
 	country, err := setting.Header("country_header", h.CountryHeader, headerCountry)
 	if err != nil {
 		return err
 	}
-	if id.userAgentFrom, err = setting.Header("user_agent_from", h.UserAgentFrom, ""); err != nil {
+	if d.userAgentFrom, err = setting.Header("user_agent_from", h.UserAgentFrom, ""); err != nil {
 		return err
 	}
-	h.headers.country, h.headers.inputs = country, []string{id.countryFrom, id.userAgentFrom}
+	h.headers.country, h.headers.inputs = country, []string{d.countryFrom, d.userAgentFrom}
 	if h.Country != "" && h.CountryFrom != "" {
 		return errors.New("country and country_from: set one of the two")
 	}
 
-	addresses, userAgents := []string{id.chainHeader, headerForwardedFor, headerClientIP}, []string{id.userAgentFrom, headerClientUserAgent}
+	addresses, userAgents := []string{h.resolver.chainHeader, headerForwardedFor, headerClientIP}, []string{d.userAgentFrom, headerClientUserAgent}
 	for _, clash := range []struct {
 		option, written, holds string
 		taken                  []string

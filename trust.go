@@ -1,0 +1,92 @@
+package contember
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/netip"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"go.uber.org/zap"
+
+	"github.com/caddy-contember/caddy-contember/internal/chain"
+	"github.com/caddy-contember/caddy-contember/internal/setting"
+)
+
+// trustOptions are the options that say who may name a client. Handler documents them.
+type trustOptions struct {
+	TrustedProxies          []string
+	TrustedProxiesSourceRaw json.RawMessage `caddy:"namespace=http.ip_sources inline_key=source"`
+	TrustPrivate            bool
+	ClientIPHeader          string
+	TrustedHops             int
+}
+
+func newResolver(ctx caddy.Context, options trustOptions, observer *observer) (rs *resolver, err error) {
+	if options.TrustedHops < 0 {
+		return nil, errors.New("trusted_hops: must be 1 or more")
+	}
+	rs = &resolver{trustPrivate: options.TrustPrivate, trusted: chain.Trusted{Hops: options.TrustedHops}, observer: observer}
+	if err := rs.loadRanges(options.TrustedProxies); err != nil {
+		return nil, fmt.Errorf("trusted_proxies: %w", err)
+	}
+	if rs.source, err = loadSource(ctx, options); err != nil {
+		return nil, fmt.Errorf("trusted_proxies_source: %w", err)
+	}
+	if rs.chainHeader, err = setting.Header("client_ip_header", options.ClientIPHeader, headerForwardedFor); err != nil {
+		return nil, err
+	}
+	if server := serverOf(ctx); server != nil && options.ClientIPHeader == "" {
+		for _, name := range server.ClientIPHeaders {
+			rs.serverHeaders = append(rs.serverHeaders, http.CanonicalHeaderKey(name))
+		}
+	}
+	return rs, nil
+}
+
+// serverOf returns the server that is being loaded, or nil.
+func serverOf(ctx caddy.Context) *caddyhttp.Server {
+	server, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
+	return server
+}
+
+func (rs *resolver) loadRanges(items []string) error {
+	var ranges []netip.Prefix
+	for _, item := range items {
+		parsed, emptyFiles, err := setting.Ranges(item)
+		if err != nil {
+			return err
+		}
+		for _, file := range emptyFiles {
+			rs.observer.logger.Warn("a file of trusted_proxies has no range in it, so your proxies will be recorded as the clients; "+
+				"fill it and run caddy reload --force", zap.String("file", file))
+		}
+		ranges = append(ranges, parsed...)
+	}
+	rs.checkRanges("trusted_proxies", ranges)
+	if rs.trustPrivate {
+		ranges = append(ranges, chain.PrivateRanges...)
+	}
+	rs.trusted.Fixed = chain.NewTrie(ranges)
+	return nil
+}
+
+// loadSource returns nil if options name none.
+func loadSource(ctx caddy.Context, options trustOptions) (caddyhttp.IPRangeSource, error) {
+	if options.TrustedProxiesSourceRaw == nil {
+		return nil, nil
+	}
+	module, err := ctx.LoadModule(&options, "TrustedProxiesSourceRaw")
+	if err != nil {
+		return nil, err
+	}
+	source, ok := module.(caddyhttp.IPRangeSource)
+	if !ok {
+		return nil, fmt.Errorf("%T is not a source of IP ranges", module)
+	}
+	return source, nil
+}
+
+func (rs *resolver) trustsAnybody() bool { return rs.source != nil || rs.trusted.Fixed.Size() > 0 }

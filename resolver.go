@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"net/netip"
 
+	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-contember/caddy-contember/internal/chain"
@@ -21,6 +22,11 @@ type resolver struct {
 
 	chainHeader   string
 	serverHeaders []string // replace chainHeader for a peer that the server trusts
+
+	// The server, if it has trusted_proxies_strict. Its ranges then count for hops too.
+	// Any other server vouches for peers only: it may trust private_ranges, and to apply
+	// that to hops would pass over the users in an office.
+	strictServer *caddyhttp.Server
 
 	observer *observer
 }
@@ -45,6 +51,9 @@ func (rs *resolver) resolve(r *http.Request) client {
 		c.header = rs.serverHeader(r)
 		fallthrough
 	case hasAddr && trusted.Contains(peer), !hasAddr && rs.trustPrivate && overUnixSocket(r):
+		if rs.strictServer != nil {
+			trusted.Also = func(hop netip.Addr) bool { return serverTrusts(rs.strictServer, r, hop) }
+		}
 		c.addr, c.origin = chain.Resolve(peer, r.Header[c.header], chain.FormatOf(c.header), trusted)
 	case r.Header[rs.chainHeader] != nil && (chain.LooksInternal(peer) || overUnixSocket(r)):
 		rs.observer.proxyNotTrusted(r.RemoteAddr, rs.chainHeader)
@@ -93,4 +102,14 @@ func overUnixSocket(r *http.Request) bool {
 func serverTrustsPeer(r *http.Request) bool {
 	trusted, _ := caddyhttp.GetVar(r.Context(), caddyhttp.TrustedProxyVarKey).(bool)
 	return trusted
+}
+
+// serverTrusts reports whether the server's trusted_proxies cover addr. Caddy tells that
+// only of a request's peer, so it gets a request from addr with no headers.
+//
+// The client_ip that it finds under trusted_proxies_strict is of no use instead: it
+// steps over entries that it cannot read, and on to those that the client wrote.
+func serverTrusts(server *caddyhttp.Server, r *http.Request, addr netip.Addr) bool {
+	probe := &http.Request{RemoteAddr: netip.AddrPortFrom(addr, 0).String(), Host: r.Host, URL: r.URL}
+	return serverTrustsPeer(caddyhttp.PrepareRequest(probe.WithContext(r.Context()), caddy.NewEmptyReplacer(), nil, server))
 }

@@ -38,7 +38,11 @@ func newResolver(ctx caddy.Context, options trustOptions, observer *observer) (r
 	if rs.chainHeader, err = setting.Header("client_ip_header", options.ClientIPHeader, headerForwardedFor); err != nil {
 		return nil, err
 	}
-	if server := serverOf(ctx); server != nil && options.ClientIPHeader == "" {
+	server := serverOf(ctx)
+	if server != nil && server.TrustedProxiesStrict > 0 {
+		rs.strictServer = server
+	}
+	if server != nil && options.ClientIPHeader == "" {
 		for _, name := range server.ClientIPHeaders {
 			rs.serverHeaders = append(rs.serverHeaders, http.CanonicalHeaderKey(name))
 		}

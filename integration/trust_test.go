@@ -147,6 +147,29 @@ func TestServerTrustsPeerButItsClientIPIsNotTaken(t *testing.T) {
 	e.From("198.18.0.1", "X-Forwarded-For: "+ForgedIP).WantHeader(headerClientIP, "198.18.0.1")
 }
 
+func TestAStrictServersRangesCountForHops(t *testing.T) {
+	const lax = "trusted_proxies static 10.0.0.0/8 203.0.113.0/24\n"
+	const strict, cdn = lax + "trusted_proxies_strict\n", "203.0.113.9"
+	for _, c := range []struct{ server, options, peer, chain, want string }{
+		{strict, "", PrivatePeer, PublicPeer + ", " + cdn, PublicPeer},
+		{lax, "", PrivatePeer, PublicPeer + ", " + cdn, cdn},
+		{strict, "", PublicPeer, cdn, PublicPeer},
+		{strict, "", PrivatePeer, "unknown, " + cdn, PrivatePeer},
+		{strict, "", PrivatePeer, "[2001:db8::7], " + cdn, "2001:db8::7"},
+		{strict, "", PrivatePeer, PublicPeer + ", [::ffff:" + cdn + "]:80", PublicPeer},
+		{strict, "trusted_hops 1", PrivatePeer, PublicPeer + ", " + cdn, cdn},
+		{strict, "trusted_proxies 198.18.0.1 198.18.0.2", "198.18.0.1", PublicPeer + ", 198.18.0.2, " + cdn, PublicPeer},
+		{strict + "client_ip_headers X-Real-IP X-Forwarded-For", "", PrivatePeer, PublicPeer + "\r\nX-Real-IP: unknown", PrivatePeer},
+	} {
+		t.Log(c)
+		e := NewEdge(t)
+		e.Load(Config(c.server, Shortcut(WithKey+c.options+"\nheader_up X-Seen {client_ip}")))
+		x := e.From(c.peer, "X-Forwarded-For: "+ForgedIP+", "+c.chain)
+		x.WantHeader(headerClientIP, c.want)
+		x.WantHeader("X-Seen", c.want)
+	}
+}
+
 func TestOddPeerAddresses(t *testing.T) {
 	e := StartSite(t, "fake_connection\n"+Proxied(""))
 	for remoteAddr, want := range map[string][]string{

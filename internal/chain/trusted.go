@@ -27,6 +27,9 @@ type Trusted struct {
 	Fixed    *bart.Lite
 	Changing *bart.Lite // nil without trusted_proxies_source
 
+	// Also, unless nil, is asked about addresses that neither trie has.
+	Also func(netip.Addr) bool
+
 	// Hops, unless 0, is the number of proxies in front of the edge. Entries are then
 	// trusted by their place, and only the peer by its address.
 	Hops int
@@ -34,7 +37,7 @@ type Trusted struct {
 
 // Contains reports whether addr is trusted.
 func (t Trusted) Contains(addr netip.Addr) bool {
-	return t.Fixed.Contains(addr) || t.Changing != nil && t.Changing.Contains(addr)
+	return t.Fixed.Contains(addr) || t.Changing != nil && t.Changing.Contains(addr) || t.Also != nil && t.Also(addr)
 }
 
 // NewTrie returns the set of the addresses in ranges.

@@ -17,12 +17,14 @@ import (
 )
 
 func init() {
-	httpcaddyfile.RegisterHandlerDirective("contember", parseCaddyfile)
-}
-
-func parseCaddyfile(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
-	h := new(Handler)
-	return h, h.UnmarshalCaddyfile(helper.Dispenser)
+	httpcaddyfile.RegisterHandlerDirective("contember", func(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
+		h := new(Handler)
+		return h, h.UnmarshalCaddyfile(helper.Dispenser)
+	})
+	httpcaddyfile.RegisterHandlerDirective("contember_client", func(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
+		h := new(ClientHandler)
+		return h, h.UnmarshalCaddyfile(helper.Dispenser)
+	})
 }
 
 // UnmarshalCaddyfile sets up the handler from Caddyfile tokens. Syntax:
@@ -49,18 +51,26 @@ func parseCaddyfile(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, e
 //
 // Only trusted_proxies may be repeated.
 func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	// d.ArgErr is avoided throughout: it quotes the token, which may be a secret.
-	d.Next()
-	if d.NextArg() {
-		return d.Err("contember takes a matcher and no other argument; options go in its block")
-	}
-	options := newOptionParser(h)
-	for d.NextBlock(0) {
-		if err := options.parse(d); err != nil {
-			return err
-		}
-	}
-	return nil
+	return newOptionParser(h).parseDirective(d)
+}
+
+// UnmarshalCaddyfile sets up the handler from Caddyfile tokens. Syntax:
+//
+//	contember_client [<matcher>] {
+//		trusted_proxies        <ranges...>
+//		trusted_proxies_source <module> ...
+//		trust_private          on|off
+//		client_ip_header       <name>
+//		trusted_hops           <n>
+//	}
+func (h *ClientHandler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	return optionParser{seen: make(map[string]bool), readers: map[string]optionReader{
+		"trusted_proxies":        list(&h.TrustedProxies),
+		"trusted_proxies_source": ipSource(&h.TrustedProxiesSourceRaw),
+		"trust_private":          toggle(func(on bool) { h.TrustPrivate = on }),
+		"client_ip_header":       text(&h.ClientIPHeader),
+		"trusted_hops":           number(&h.TrustedHops),
+	}}.parseDirective(d)
 }
 
 // optionParser reads the options of one block into a Handler.
@@ -92,6 +102,21 @@ func newOptionParser(h *Handler) optionParser {
 		"cookie_name":            text(&h.CookieName),
 		"session_secret":         list(&h.SessionSecret),
 	}}
+}
+
+// parseDirective reads a directive that has nothing but a block of options.
+func (p optionParser) parseDirective(d *caddyfile.Dispenser) error {
+	// d.ArgErr is avoided throughout: it quotes the token, which may be a secret.
+	d.Next()
+	if directive := d.Val(); d.NextArg() {
+		return d.Errf("%s takes a matcher and no other argument; options go in its block", directive)
+	}
+	for d.NextBlock(0) {
+		if err := p.parse(d); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // parse reads the option whose name is the current token.
@@ -191,5 +216,8 @@ func ipSource(field *json.RawMessage) optionReader {
 	}
 }
 
-// Interface guard
-var _ caddyfile.Unmarshaler = (*Handler)(nil)
+// Interface guards
+var (
+	_ caddyfile.Unmarshaler = (*Handler)(nil)
+	_ caddyfile.Unmarshaler = (*ClientHandler)(nil)
+)

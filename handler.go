@@ -17,17 +17,13 @@ var errTooEarly = errors.New("TLS handshake not complete, the peer's address can
 // ever holds the backend key or an opened token; placeholders, access logs and
 // error routes all read r.
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	// The source address of QUIC 0-RTT data can be spoofed. Caddy's own IP
-	// matchers answer the same, and the client retries after the handshake.
-	if r.TLS != nil && !r.TLS.HandshakeComplete {
+	// Caddy's own IP matchers answer the same, and the client retries after the handshake.
+	if isEarlyData(r) {
 		return caddyhttp.Error(http.StatusTooEarly, errTooEarly)
 	}
 
 	// 1. Resolve the client, and strip what it may have forged.
-	state := stateOf(r)
-	if state == nil {
-		state = newState(r, h.resolver.resolve(r))
-	}
+	state := h.resolver.state(r)
 	h.describer.describe(r, &state.client)
 	forged := h.headers.strip(r.Header, &state.client)
 	h.describer.readCountryPlaceholder(r, &state.client)

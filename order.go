@@ -16,6 +16,7 @@ const (
 )
 
 func init() {
+	httpcaddyfile.RegisterDirectiveOrder("contember_client", httpcaddyfile.Before, "tracing")
 	httpcaddyfile.RegisterDirectiveOrder("contember", httpcaddyfile.Before, "respond")
 	for _, name := range []string{defaultPlaceStart, "contember_proxy", defaultPlaceEnd} {
 		httpcaddyfile.RegisterDirectiveOrder(name, httpcaddyfile.Before, "reverse_proxy")

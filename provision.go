@@ -1,7 +1,6 @@
 package contember
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
@@ -10,7 +9,6 @@ import (
 	"unicode/utf8"
 
 	"github.com/caddyserver/caddy/v2"
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
 	"golang.org/x/net/http/httpguts"
 
@@ -49,39 +47,8 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	if err := errors.Join(h.provisionHeaders(), h.provisionCredentials()); err != nil {
 		return err
 	}
-	h.warnIfNobodyIsTrusted(ctx)
-	h.observer.layout(lint.Check(ctx, describe))
+	h.observer.layout(lint.Check(ctx, describeHandler))
 	return registerMetrics(ctx.GetMetricsRegistry())
-}
-
-// warnIfNobodyIsTrusted names options that would silently do nothing.
-func (h *Handler) warnIfNobodyIsTrusted(ctx caddy.Context) {
-	if h.TrustedHops == 0 && h.ClientIPHeader+h.UserAgentFrom+h.CountryFrom == "" {
-		return
-	}
-	if !h.resolver.trustsAnybody() && !lint.ServerMayTrust(ctx) {
-		h.observer.logger.Warn("trusted_hops, client_ip_header, user_agent_from and country_from apply only to trusted peers, " +
-			"and there are none; list your proxies in trusted_proxies")
-	}
-}
-
-// describe is a lint.Describe.
-func describe(handler caddyhttp.MiddlewareHandler) *lint.Edge {
-	h, ok := handler.(*Handler)
-	if !ok {
-		return nil
-	}
-	edge := &lint.Edge{
-		Keyed:            h.APIKey != "",
-		Seals:            h.APIKey != "" && h.Sessions != sessionsPlain,
-		ReadsBody:        h.FlagSessions,
-		Headers:          []string{headerClientIP, headerClientUserAgent, cmp.Or(h.CountryHeader, headerCountry), headerForwardedFor, headerUserAgent},
-		SetsTrustPrivate: h.TrustPrivate != nil,
-	}
-	if edge.Keyed {
-		edge.Headers = append(edge.Headers, headerAuthorization)
-	}
-	return edge
 }
 
 func (h *Handler) trustOptions() trustOptions {

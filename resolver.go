@@ -46,7 +46,7 @@ func (rs *resolver) resolve(r *http.Request) client {
 	c := client{header: rs.chainHeader}
 	peer, hasAddr := chain.ParseAddress(r.RemoteAddr)
 	switch c.addr = peer; {
-	case isTemplateInclude(r):
+	case isEarlyData(r), isTemplateInclude(r):
 	case serverTrustsPeer(r):
 		c.header = rs.serverHeader(r)
 		fallthrough
@@ -87,6 +87,9 @@ func (rs *resolver) serverHeader(r *http.Request) string {
 	}
 	return cmp.Or(header.First(rs.serverHeaders), rs.chainHeader)
 }
+
+// isEarlyData reports whether r came as QUIC 0-RTT data, whose source address can be spoofed.
+func isEarlyData(r *http.Request) bool { return r.TLS != nil && !r.TLS.HandshakeComplete }
 
 // isTemplateInclude reports whether r is a request of Caddy's own httpInclude. It
 // has the headers of a client, whoever that is, and a made-up peer on loopback.

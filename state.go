@@ -23,19 +23,16 @@ const stateVar = "contember.request_state"
 // String keeps the state out of any placeholder that names its variable.
 func (*requestState) String() string { return "" }
 
-// stateOf returns nil if none of our handlers has seen r.
-func stateOf(r *http.Request) *requestState {
-	state, _ := caddyhttp.GetVar(r.Context(), stateVar).(*requestState)
-	return state
-}
-
-// newState records the client of r. It also makes the rest of Caddy, access logs
-// included, agree with the engine about the client's address.
-func newState(r *http.Request, c client) *requestState {
-	state := &requestState{client: c}
-	var ip any = c.ip
-	vars, _ := r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any)
-	vars[stateVar], vars[caddyhttp.ClientIPVarKey] = state, ip
-	replacer(r).Set("http.contember.client_ip", ip)
+// state returns the state of r. The first handler to ask finds the client, and makes
+// the rest of Caddy, access logs included, agree with the engine about its address.
+func (rs *resolver) state(r *http.Request) *requestState {
+	vars := r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any)
+	state, known := vars[stateVar].(*requestState)
+	if !known {
+		state = &requestState{client: rs.resolve(r)}
+		var ip any = state.client.ip
+		vars[stateVar], vars[caddyhttp.ClientIPVarKey] = state, ip
+		replacer(r).Set("http.contember.client_ip", ip)
+	}
 	return state
 }

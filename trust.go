@@ -92,5 +92,3 @@ func loadSource(ctx caddy.Context, options trustOptions) (caddyhttp.IPRangeSourc
 	}
 	return source, nil
 }
-
-func (rs *resolver) trustsAnybody() bool { return rs.source != nil || rs.trusted.Fixed.Size() > 0 }

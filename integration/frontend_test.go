@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"cmp"
 	"encoding/json"
 	"regexp"
 	"strings"
@@ -13,6 +14,7 @@ func TestFrontEndCases(t *testing.T) {
 	for line := range strings.Lines(ReadFile(t, "testdata/front-end-cases.jsonl")) {
 		var c struct {
 			Name, Peer, Client, Ranges, Country string
+			Address                             string // the client's own, if ipv6_prefix cuts it
 			Server, Options                     []string
 			Headers                             [][2]string
 			UserAgent                           *string `json:"user_agent"`
@@ -28,12 +30,20 @@ func TestFrontEndCases(t *testing.T) {
 			}
 			e := NewEdge(t)
 			e.Load(Config(strings.Join(c.Server, "\n"), Proxied(strings.Join(c.Options, "\n"))))
-			x := e.From(c.Peer, headers...)
-			x.WantHeader(headerClientIP, c.Client)
-			x.WantHeader(headerForwardedFor, c.Client)
-			x.WantHeader(headerCountry, strings.Fields(c.Country)...)
-			if c.UserAgent != nil {
-				x.WantHeader(headerClientUserAgent, *c.UserAgent)
+			alone := e.From(c.Peer, headers...)
+
+			options := c.Options
+			if !strings.Contains(strings.Join(options, " "), "trust_private") {
+				options = append(options, "trust_private on") // the default of contember
+			}
+			withClient := wantOneClient(t, strings.Join(c.Server, "\n"), options, c.Peer, headers, cmp.Or(c.Address, c.Client), c.Client)
+			for _, x := range []Exchange{alone, withClient} {
+				x.WantHeader(headerClientIP, c.Client)
+				x.WantHeader(headerForwardedFor, c.Client)
+				x.WantHeader(headerCountry, strings.Fields(c.Country)...)
+				if c.UserAgent != nil {
+					x.WantHeader(headerClientUserAgent, *c.UserAgent)
+				}
 			}
 		})
 	}

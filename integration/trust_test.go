@@ -27,8 +27,9 @@ func TestClientIPCases(t *testing.T) {
 		}
 		t.Run(c.Name, func(t *testing.T) {
 			options := fmt.Sprintf("trusted_proxies %q\n", strings.Join(c.TrustedProxies, ","))
+			site := options + "trust_private on"
 			if !c.TrustPrivate {
-				options += "trust_private off"
+				options, site = options+"trust_private off", options
 			}
 			var headers []string
 			for _, value := range c.XFF {
@@ -37,6 +38,8 @@ func TestClientIPCases(t *testing.T) {
 			x := StartEdge(t, options).From(c.Peer, headers...)
 			x.WantHeader(headerClientIP, c.Client)
 			x.WantHeader(headerForwardedFor, c.Client)
+
+			wantOneClient(t, "", strings.Split(site, "\n"), c.Peer, headers, c.Client, c.Client)
 		})
 	}
 }

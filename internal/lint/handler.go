@@ -20,6 +20,7 @@ type handler struct {
 	module   caddyhttp.MiddlewareHandler
 	name     string // of the module; going by it spares an import of its package
 	edge     *Edge  // nil for any other handler
+	trust    *Trust // of an edge or a contember_client
 	route    *route
 	position int // among all of the server's handlers
 
@@ -52,7 +53,7 @@ func (h *handler) following() []*handler {
 
 // matters reports whether h can change what a check sees.
 func (h *handler) matters() bool {
-	return h.edge != nil || h.answers() || h.headerOps() != nil || h.strippedPrefix() != "" || h.mayRefuse() ||
+	return h.trust != nil || h.answers() || h.headerOps() != nil || h.strippedPrefix() != "" || h.mayRefuse() ||
 		h.inner != nil && len(h.inner.byPrefix) > 0
 }
 
@@ -81,7 +82,7 @@ func (h *handler) refuses() bool { return h.status() >= http.StatusBadRequest }
 // mayRefuse reports whether h decides for each request if it goes on. What a plugin
 // does is unknown, so it counts as such a guard.
 func (h *handler) mayRefuse() bool {
-	return h.name == "authentication" || h.isForwardAuth() || h.edge == nil && !isStock(h.module)
+	return h.name == "authentication" || h.isForwardAuth() || h.trust == nil && !isStock(h.module)
 }
 
 func isStock(module any) bool {

@@ -9,7 +9,6 @@
 package lint
 
 import (
-	"reflect"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -29,9 +28,9 @@ type Edge struct {
 	SetsTrustPrivate bool // the option is written, or preset by contember_proxy
 }
 
-// Describe returns nil for a handler that is no edge. Its argument may be
-// unprovisioned.
-type Describe func(caddyhttp.MiddlewareHandler) *Edge
+// Describe returns both results for a contember handler, the second for contember_client,
+// and neither for any other. Its argument may be unprovisioned.
+type Describe func(caddyhttp.MiddlewareHandler) (*Edge, *Trust)
 
 // Report is what the operator should be told.
 type Report struct {
@@ -86,26 +85,33 @@ func (report *Report) checkServer(server *caddyhttp.Server, describe Describe) {
 	if server.Errors != nil {
 		errorRoutes = reader.read(server.Errors.Routes)
 	}
-	all := sites(routes)
+	all, errorSites := sites(routes), sites(errorRoutes)
+	clientHandlers := make(map[string]*handler) // by site
 	for _, site := range all {
 		report.warn(site, drainedFallback(site, errorRoutes))
+		if i := slices.IndexFunc(site.handlers, func(h *handler) bool { return h.trust != nil }); site.handlers[i].edge == nil {
+			clientHandlers[site.label] = site.handlers[i]
+		}
 	}
-	for _, site := range append(all, sites(errorRoutes)...) {
+	for _, site := range errorSites {
+		site.isErrorRoute, site.resolver = true, clientHandlers[site.label]
+	}
+	for _, site := range append(all, errorSites...) {
 		if server.Logs != nil && server.Logs.ShouldLogCredentials && slices.ContainsFunc(site.edges, func(h *handler) bool { return h.edge.Keyed }) {
 			report.Warnings = append(report.Warnings, "log_credentials is on, so reverse_proxy writes the backend key and opened "+
 				"sessions to the log whenever a client hangs up mid-reply; remove that server option")
 		}
-		report.checkSite(site)
+		report.checkSite(server, site)
 	}
 }
 
-func (report *Report) checkSite(site *site) {
+func (report *Report) checkSite(server *caddyhttp.Server, site *site) {
 	for _, h := range site.handlers {
 		report.warn(site, separatedProxy(h))
 		report.note(site, keptInNamedRoute(h))
 	}
 	s := newSimulator(site)
-	s.checks = []check{newEdgeCheck(s, site), newShadowCheck(s), newSpellingCheck()}
+	s.checks = []check{newEdgeCheck(s, site), newShadowCheck(s), newSpellingCheck(), newTrustCheck(server)}
 	if !s.run() {
 		// The checks would take a handler that was not reached yet for an unreachable one.
 		report.note(site, "the site has too many branches for its layout to be checked")
@@ -124,6 +130,9 @@ type site struct {
 	handlers []*handler // at any depth, in order
 	edges    []*handler
 	label    string // its hosts, as the start of a message
+
+	isErrorRoute bool
+	resolver     *handler // for an error route: the contember_client of its site, if there is one
 }
 
 // sites splits a server's routes. A Caddyfile's site is a terminal route, unless the
@@ -154,15 +163,4 @@ func newSite(routes *routeList) *site {
 		}
 	}
 	return s
-}
-
-// ServerMayTrust reports false if the server that is being loaded is sure to trust
-// no proxy. By now Caddy has moved that setting into a private field.
-func ServerMayTrust(ctx caddy.Context) bool {
-	server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
-	if !ok || server.TrustedProxiesUnix {
-		return true
-	}
-	source := reflect.ValueOf(server).Elem().FieldByName("trustedProxies")
-	return !source.IsValid() || !source.IsZero()
 }

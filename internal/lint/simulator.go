@@ -15,9 +15,10 @@ const (
 type sampleRequest struct {
 	sent, path string // before and after prefixes are stripped
 
-	edge    *handler // the last one that it passed
-	keyed   bool     // an edge has added the backend key...
-	dropped bool     // ...and a later handler has removed Authorization
+	resolver *handler // the one that has found its client
+	edge     *handler // the last edge that it passed
+	keyed    bool     // an edge has added the backend key...
+	dropped  bool     // ...and a later handler has removed Authorization
 }
 
 // simulator sends sample requests through a site as Caddy would, and runs no handler.
@@ -44,7 +45,7 @@ func newSimulator(site *site) *simulator {
 // run reports false if it ran out of steps.
 func (s *simulator) run() bool {
 	for _, path := range samplePaths(s.site) {
-		s.runRoutes(s.site.routes, 0, sampleRequest{sent: path, path: path}, func(sampleRequest) {})
+		s.runRoutes(s.site.routes, 0, sampleRequest{sent: path, path: path, resolver: s.site.resolver}, func(sampleRequest) {})
 	}
 	return s.stepsLeft > 0
 }
@@ -98,6 +99,9 @@ func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(
 		c.arrive(h, r)
 	}
 
+	if h.trust != nil && r.resolver == nil {
+		r.resolver = h
+	}
 	if h.edge != nil {
 		r.edge, r.keyed, r.dropped = h, r.keyed || h.edge.Keyed, false
 	}

@@ -50,7 +50,8 @@ func (rr *routeReader) read(sources caddyhttp.RouteList) *routeList {
 }
 
 func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler) {
-	h := &handler{module: module, name: caddy.GetModuleName(module), edge: rr.describe(module), route: r, position: rr.count}
+	h := &handler{module: module, name: caddy.GetModuleName(module), route: r, position: rr.count}
+	h.edge, h.trust = rr.describe(module)
 	r.handlers, rr.count = append(r.handlers, h), rr.count+1
 
 	switch module := module.(type) {

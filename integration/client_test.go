@@ -145,3 +145,50 @@ func TestClientHandlerConfig(t *testing.T) {
 		}
 	}
 }
+
+func TestReadersThatWouldMissTheClientAreNamed(t *testing.T) {
+	const lax, proxy, forged = "trusted_proxies static 10.0.1.0/24\n", "the address of your proxy", "any client can forge"
+	for _, reader := range []string{
+		"@out not client_ip private_ranges; respond @out 403",
+		"@out `!client_ip('10.0.0.0/8')`; abort @out",
+		"@out `{client_ip} != '10.0.0.1'`; error @out 403",
+		"@in vars client_ip 10.0.0.1; header @in X-In 1",
+		"@in vars {client_ip} 10.0.0.1; handle /admin/* [ reverse_proxy @in app:1 ]",
+		"@in client_ip 10.0.0.1; contember_proxy @in f:1",
+		"request_header X-Real-IP {client_ip}",
+		"forward_auth app:1 [ uri /; header_up X-Real-IP {client_ip} ]",
+		"log_append <ip {client_ip}",
+	} {
+		for _, c := range []struct {
+			server, site string
+			want         []string
+		}{
+			{"", Shortcut(frontEnds), []string{proxy, "Add contember_client"}},
+			{lax, Shortcut(frontEnds), []string{forged, "Add contember_client"}},
+			{lax, Shortcut(""), []string{forged}},
+			{"trusted_proxies_strict", Shortcut(frontEnds), []string{proxy}},
+			{"", "contember_client /other/* {\n" + frontEnds + "}\n" + Shortcut(""), []string{proxy, "order contember_client first"}},
+
+			{"", Shortcut(""), nil},
+			{lax + "trusted_proxies_strict", Shortcut(""), nil},
+			{lax + "client_ip_headers CF-Connecting-IP", Shortcut(""), nil},
+			{lax, clientBlock(frontEnds) + Shortcut(""), nil},
+		} {
+			t.Log(reader, c)
+			NewEdge(t).Load(Config(c.server, layout(reader)+"\n"+c.site))
+			wantWarning(t, c.want...)
+		}
+	}
+}
+
+func TestReadersThatSeeTheRightAddressAreLeftAlone(t *testing.T) {
+	for _, site := range []string{
+		"@direct not remote_ip 10.0.1.0/24\nrespond @direct 403\nheader X-Peer {remote_host}\n" + Shortcut(frontEnds),
+		"log_append ip {client_ip}\nheader >X-IP {client_ip}\n" + Shortcut(frontEnds+"header_up X-Real-IP {client_ip}"),
+		"@out not client_ip private_ranges\nrespond @out 403\n" + Proxied(frontEnds),
+		Shortcut(frontEnds) + "handle_errors {\nheader X-IP {client_ip}\n" + Shortcut(frontEnds) + "}",
+	} {
+		StartSite(t, site)
+		wantWarning(t)
+	}
+}

@@ -24,7 +24,8 @@ type handler struct {
 	route    *route
 	position int // among all of the server's handlers
 
-	namedRoute string // the name of the named route that consists of this handler alone, if any
+	readsClientIP bool
+	namedRoute    string // the name of the named route that consists of this handler alone, if any
 
 	inner     *routeList   // of a subroute, or the named route that it invokes
 	responses []*routeList // of a proxy's handle_response blocks
@@ -54,7 +55,7 @@ func (h *handler) following() []*handler {
 // matters reports whether h can change what a check sees.
 func (h *handler) matters() bool {
 	return h.trust != nil || h.answers() || h.headerOps() != nil || h.strippedPrefix() != "" || h.mayRefuse() ||
-		h.inner != nil && len(h.inner.byPrefix) > 0
+		h.readsClientIP || h.inner != nil && len(h.inner.byPrefix) > 0
 }
 
 // answers reports whether h ends a request. A proxy's response routes may go on.

@@ -111,7 +111,7 @@ func (report *Report) checkSite(server *caddyhttp.Server, site *site) {
 		report.note(site, keptInNamedRoute(h))
 	}
 	s := newSimulator(site)
-	s.checks = []check{newEdgeCheck(s, site), newShadowCheck(s), newSpellingCheck(), newTrustCheck(server)}
+	s.checks = []check{newEdgeCheck(s, site), newShadowCheck(s), newSpellingCheck(), newTrustCheck(server), newClientIPCheck(server, site)}
 	if !s.run() {
 		// The checks would take a handler that was not reached yet for an unreachable one.
 		report.note(site, "the site has too many branches for its layout to be checked")

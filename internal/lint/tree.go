@@ -37,11 +37,12 @@ func (rr *routeReader) read(sources caddyhttp.RouteList) *routeList {
 	for _, source := range sources {
 		r := &route{match: readMatchers(source.MatcherSets, source.MatcherSetsRaw), group: source.Group, terminal: source.Terminal}
 		for _, module := range source.Handlers {
-			rr.addHandler(r, module)
+			config, _ := json.Marshal(module) // it came from JSON
+			rr.addHandler(r, module, config)
 		}
 		for _, raw := range source.HandlersRaw {
 			if module, ok := decodeInline("http.handlers", "handler", raw).(caddyhttp.MiddlewareHandler); ok {
-				rr.addHandler(r, module)
+				rr.addHandler(r, module, raw)
 			}
 		}
 		routes = append(routes, r)
@@ -49,9 +50,10 @@ func (rr *routeReader) read(sources caddyhttp.RouteList) *routeList {
 	return newRouteList(routes)
 }
 
-func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler) {
+func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler, config json.RawMessage) {
 	h := &handler{module: module, name: caddy.GetModuleName(module), route: r, position: rr.count}
 	h.edge, h.trust = rr.describe(module)
+	h.readsClientIP = h.name != "subroute" && h.trust == nil && readsClientIP(h.name, config)
 	r.handlers, rr.count = append(r.handlers, h), rr.count+1
 
 	switch module := module.(type) {

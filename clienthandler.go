@@ -60,9 +60,7 @@ func (h *ClientHandler) Provision(ctx caddy.Context) (err error) {
 	if h.resolver, err = newResolver(ctx, h.trustOptions(), observer); err != nil {
 		return err
 	}
-	if warning := lint.NobodyTrusted(serverOf(ctx), h.trustOptions().describe()); warning != "" {
-		observer.logger.Warn(warning)
-	}
+	observer.warn(lint.NobodyTrusted(serverOf(ctx), h.trustOptions().describe()))
 	return registerMetrics(ctx.GetMetricsRegistry())
 }
 

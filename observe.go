@@ -65,9 +65,16 @@ func (o *observer) request(r *http.Request, c *client, out *outgoingRequest, for
 	}
 }
 
+// warn takes a finding at load, or "" for none.
+func (o *observer) warn(warning string) {
+	if warning != "" {
+		o.logger.Warn(warning)
+	}
+}
+
 func (o *observer) layout(report lint.Report) {
 	for _, warning := range report.Warnings {
-		o.logger.Warn(warning)
+		o.warn(warning)
 	}
 	for _, note := range report.Notes {
 		o.logger.Info(note)

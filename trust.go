@@ -12,6 +12,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-contember/caddy-contember/internal/chain"
+	"github.com/caddy-contember/caddy-contember/internal/lint"
 	"github.com/caddy-contember/caddy-contember/internal/setting"
 )
 
@@ -45,7 +46,10 @@ func newResolver(ctx caddy.Context, options trustOptions, observer *observer) (r
 	if server != nil && options.ClientIPHeader == "" {
 		for _, name := range server.ClientIPHeaders {
 			rs.serverHeaders = append(rs.serverHeaders, http.CanonicalHeaderKey(name))
+			observer.warn(lint.DroppedHeader(server, "client_ip_headers", name))
 		}
+	} else {
+		observer.warn(lint.DroppedHeader(server, "client_ip_header", options.ClientIPHeader))
 	}
 	return rs, nil
 }

@@ -117,3 +117,35 @@ func TestOptionsThatNeedATrustedPeerSaySo(t *testing.T) {
 		wantWarning(t)
 	}
 }
+
+// The warning must come exactly when Caddy does drop the header.
+func TestHeadersThatCaddyDropsAreNamed(t *testing.T) {
+	const underscore, dot = "expected_underscore_headers", "expected_dot_headers"
+	for _, c := range []struct{ server, name, remedy string }{
+		{"", "X_Real_IP", underscore},
+		{"", "X.Real.IP", dot},
+		{underscore + " X_Other", "X_Real_IP", underscore},
+		{underscore + " X_R*", "X_Real.IP", underscore},
+		{underscore + " X_Real_IP", "X-Real-IP", underscore},
+		{underscore + " x_real_ip", "X_Real_IP", ""},
+		{underscore + " X_R*", "X_Real_IP", ""},
+		{dot + " X_Real.IP", "X_Real.IP", ""},
+	} {
+		for option, sent := range map[string]string{"client_ip_header": headerClientIP, "country_from": headerCountry, "user_agent_from": headerClientUserAgent} {
+			t.Log(c, option)
+			e := NewEdge(t)
+			e.Load(Config(c.server, Proxied(option+" "+c.name)))
+			if read := e.From(PrivatePeer, c.name+": "+PublicPeer).Upstream.Header.Get(sent) == PublicPeer; read != (c.remedy == "") {
+				t.Errorf("the header was read: %t", read)
+			} else if read {
+				wantWarning(t)
+			} else {
+				wantWarning(t, c.name+" of "+option, c.remedy)
+			}
+		}
+	}
+	StartSite(t, clientBlock(frontEnds+"client_ip_header X_Real_IP"))
+	wantWarning(t, underscore)
+	NewEdge(t).Load(Config("trusted_proxies static 10.0.0.1\nclient_ip_headers X_Real_IP", Shortcut("")))
+	wantWarning(t, "of client_ip_headers", underscore)
+}

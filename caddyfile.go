@@ -32,7 +32,7 @@ func init() {
 //	contember [<matcher>] {
 //		api_key                <token>
 //		client_tokens          replace|pass
-//		trusted_proxies        <ranges...>
+//		trusted_proxies        [static] <ranges...>
 //		trusted_proxies_source <module> ...
 //		trust_private          on|off
 //		client_ip_header       <name>
@@ -57,7 +57,7 @@ func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 // UnmarshalCaddyfile sets up the handler from Caddyfile tokens. Syntax:
 //
 //	contember_client [<matcher>] {
-//		trusted_proxies        <ranges...>
+//		trusted_proxies        [static] <ranges...>
 //		trusted_proxies_source <module> ...
 //		trust_private          on|off
 //		client_ip_header       <name>
@@ -65,7 +65,7 @@ func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 //	}
 func (h *ClientHandler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	return optionParser{seen: make(map[string]bool), readers: map[string]optionReader{
-		"trusted_proxies":        list(&h.TrustedProxies),
+		"trusted_proxies":        ranges(&h.TrustedProxies),
 		"trusted_proxies_source": ipSource(&h.TrustedProxiesSourceRaw),
 		"trust_private":          toggle(func(on bool) { h.TrustPrivate = on }),
 		"client_ip_header":       text(&h.ClientIPHeader),
@@ -86,7 +86,7 @@ func newOptionParser(h *Handler) optionParser {
 	return optionParser{seen: make(map[string]bool), readers: map[string]optionReader{
 		"api_key":                text(&h.APIKey),
 		"client_tokens":          word(&h.ClientTokens, clientTokensWords...),
-		"trusted_proxies":        list(&h.TrustedProxies),
+		"trusted_proxies":        ranges(&h.TrustedProxies),
 		"trusted_proxies_source": ipSource(&h.TrustedProxiesSourceRaw),
 		"trust_private":          toggle(func(on bool) { h.TrustPrivate = &on }),
 		"client_ip_header":       text(&h.ClientIPHeader),
@@ -149,6 +149,16 @@ func list(field *[]string) optionReader {
 		}
 		*field = append(*field, args...)
 		return nil
+	}
+}
+
+// ranges also takes the server option's spelling, "trusted_proxies static <ranges...>".
+func ranges(field *[]string) optionReader {
+	return func(d *caddyfile.Dispenser) error {
+		if d.NextArg() && d.Val() != "static" {
+			d.Prev()
+		}
+		return list(field)(d)
 	}
 }
 

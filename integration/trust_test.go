@@ -115,6 +115,16 @@ func TestTrustedProxiesSpellings(t *testing.T) {
 	}
 }
 
+func TestTrustedProxiesInCaddysSpelling(t *testing.T) {
+	const option = "trusted_proxies static 203.0.113.0/24 private_ranges"
+	for _, site := range []string{Shortcut(option), Proxied(option), clientBlock(option) + Shortcut("")} {
+		StartSite(t, site).From(balancer, throughFront).WantHeader(headerClientIP, PublicPeer)
+	}
+	if _, err := adapt(Shortcut("trusted_proxies static")); !strings.Contains(fmt.Sprint(err), "trusted_proxies: needs a value") {
+		t.Error(err)
+	}
+}
+
 func TestTrustedProxiesSource(t *testing.T) {
 	chain := "X-Forwarded-For: " + ForgedIP + ", " + PublicPeer + ", 203.0.113.8"
 	e := StartEdge(t, "trusted_proxies_source static 203.0.113.0/24\ntrust_private off")

@@ -88,9 +88,7 @@ func TestTokenPath(t *testing.T) {
 		x.WantSealed(SignInReply)
 		x.WantNoCookie()
 	}
-	if got := e.From(PublicPeer, wantSession, cookie, tokenPath).WantCookie(plainCookie); got != cookie {
-		t.Errorf("a signed-in caller's reply changed the cookie to %s", got)
-	}
+	e.From(PublicPeer, wantSession, cookie, tokenPath).WantNoCookie()
 
 	// No copy of the cookie's token is left for scripts, and other tokens are sealed.
 	e.AnswerWith(ReplyJSON(`{"a":["` + OtherKey + `"],"copy":"` + OtherKey + `","b":"` + RawToken + `"}`))
@@ -140,13 +138,11 @@ func TestCookieIsCleared(t *testing.T) {
 	e.From(PublicPeer, wantSession, cookie).WantNoCookie()
 }
 
-func TestCookieIsRenewedWhileItsSessionLives(t *testing.T) {
+// A reply that set the cookie again could arrive after another person's sign-in.
+func TestOnlyASignInSetsTheCookie(t *testing.T) {
 	e, cookie := startSignedIn(t)
-	e.AnswerWith(ReplyJSON(`{}`, "Cache-Control: max-age=60"))
-	x := e.From(PublicPeer, wantSession, cookie)
-	if got := x.WantCookie(plainCookie); got != cookie || x.Header.Get("Cache-Control") != "no-store" {
-		t.Errorf("got %v", x.Header)
-	}
+	e.AnswerWith(ReplyJSON(`{}`))
+	e.From(PublicPeer, wantSession, cookie).WantNoCookie()
 	e.Send(PublicPeer, "GET /content/a/b", wantSession, cookie).WantNoCookie()
 	e.From(PublicPeer, wantSession, cookie, "Sec-Fetch-Site: same-site").WantNoCookie()
 	e.From(PublicPeer, "Authorization: Bearer "+SealedPattern.FindString(cookie), cookie).WantNoCookie()

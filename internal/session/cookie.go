@@ -23,8 +23,7 @@ const (
 	defaultName  = "contember_session"
 	securePrefix = "__Host-" // no other host, and no plain HTTP page, can set such a cookie
 
-	// The engine decides when a session ends. This is the longest that browsers
-	// allow, and it starts again whenever the Tenant API accepts the cookie.
+	// The engine decides when a session ends. This is the longest that browsers allow.
 	cookieMaxAge = 400 * 24 * 60 * 60
 )
 
@@ -119,12 +118,6 @@ func (c *Cookie) Read(r Request) (string, bool) {
 		return "", false
 	}
 	return cookies[0].Value, true
-}
-
-// renew gives the cookie that r has its whole life again.
-func (c *Cookie) renew(w http.ResponseWriter, r Request, sealed string) {
-	c.set(w, r, sealed, cookieMaxAge)
-	w.Header()["Cache-Control"] = []string{"no-store"}
 }
 
 // Clear tells the browser to forget the cookie.

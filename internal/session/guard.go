@@ -81,7 +81,7 @@ func (g *Guard) FlagSignIns(r *http.Request) (unread io.ReadCloser) {
 }
 
 // ServeCookie runs next for a request whose cookie held sealed. It clears the cookie
-// if its session has ended, and otherwise renews it.
+// if its session has ended.
 func (g *Guard) ServeCookie(w http.ResponseWriter, r Request, next caddyhttp.Handler, sealed string) error {
 	reply := &replyWriter{w: w, guard: g, request: r, cookie: sealed}
 	return reply.serve(next)

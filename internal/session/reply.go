@@ -105,10 +105,6 @@ func (rw *replyWriter) WriteHeader(status int) {
 		rw.guard.Observer.KeyRejected()
 	case refused:
 		rw.guard.Cookie.Clear(rw.w, rw.request)
-	// Pages ask the Tenant API who they are as they load. Other replies may be cached,
-	// or be so slow that they would undo a sign-in made meanwhile.
-	case rw.cookie != "" && status == http.StatusOK && rw.guard.reachesTenant(rw.request.Request):
-		rw.guard.Cookie.renew(rw.w, rw.request, rw.cookie)
 	}
 
 	sealing := rw.guarded && !rw.stillStreams()

@@ -53,7 +53,6 @@ type credentials struct {
 // grant is the credential of one request.
 type grant struct {
 	authorization []string // the header that the engine gets
-	sealed        string   // the token that was opened, if any
 	credential    credential
 	flagged       bool // the engine is known to believe our headers
 	replaced      bool // the client sent a token of its own, and it was dropped
@@ -100,13 +99,18 @@ func (c *credentials) choose(out session.Request) grant {
 	}
 }
 
+func asksForCookie(r *http.Request) bool {
+	token, _ := secret.CutBearer(header.First(r.Header[headerAuthorization]))
+	return token == session.Placeholder
+}
+
 // open grants the session inside a sealed token.
 func (c *credentials) open(from credential, sealed string) grant {
 	value, ok := c.keyring.AppendOpened(append(make([]byte, 0, 64), bearerPrefix...), sealed)
 	if !ok {
 		return grant{credential: from, rejected: true}
 	}
-	return grant{credential: from, authorization: []string{string(value)}, sealed: sealed, flagged: seal.IsFlagged(sealed)}
+	return grant{credential: from, authorization: []string{string(value)}, flagged: seal.IsFlagged(sealed)}
 }
 
 // reject answers a request whose sealed token did not open.

@@ -9,6 +9,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-contember/caddy-contember/internal/engine"
+	"github.com/caddy-contember/caddy-contember/internal/session"
 )
 
 var errTooEarly = errors.New("TLS handshake not complete, the peer's address cannot be verified")
@@ -17,6 +18,10 @@ var errTooEarly = errors.New("TLS handshake not complete, the peer's address can
 // ever holds the backend key or an opened token; placeholders, access logs and
 // error routes all read r.
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	// This comes first so that it holds for the replies to errors too.
+	if h.credentials != nil && asksForCookie(r) {
+		session.MarkPrivate(w.Header())
+	}
 	// Caddy's own IP matchers answer the same, and the client retries after the handshake.
 	if isEarlyData(r) {
 		return caddyhttp.Error(http.StatusTooEarly, errTooEarly)
@@ -54,15 +59,15 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	}
 	h.headers.setForwarding(out.Request, &state.client, outgoing.flagged)
 
-	// 5. Seal the tokens in the reply, and keep the cookie up to date.
+	// 5. Seal the tokens in the reply, or keep it out of caches.
 	switch outgoing.credential {
 	case credentialBackendKey:
 		if unread := h.guard.FlagSignIns(out.Request); unread != nil {
 			r.Body, state.unreadBody = unread, unread
 		}
 		return h.guard.ServeBackendKey(w, out, next)
-	case credentialCookie:
-		return h.guard.ServeCookie(w, out, next, outgoing.sealed)
+	case credentialCookie, credentialNone:
+		return h.guard.ServePlaceholder(w, out, next, outgoing.credential == credentialCookie)
 	default:
 		return next.ServeHTTP(w, out.Request)
 	}

@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"fmt"
 	"net/http"
 	"strings"
 	"testing"
@@ -169,4 +170,33 @@ func TestTwoEdgesOnOneHostKeepTheirCookiesApart(t *testing.T) {
 	x.WantNoCookie()
 	e.AnswerWith(ReplyStatus(401, `{}`))
 	e.Send(PublicPeer, "POST /b/tenant", wantSession, a, b).WantCookie(named(clearedCookie))
+}
+
+func TestRepliesToThePlaceholderStayOutOfCaches(t *testing.T) {
+	e, cookie := startSignedIn(t)
+	wantPrivate := func(x Exchange, vary string) {
+		t.Helper()
+		if got := fmt.Sprint(x.Header["Cache-Control"], x.Header["Vary"]); got != "[no-store] ["+vary+"]" || strings.Contains(fmt.Sprint(x.Header), "3600") {
+			t.Errorf("got %d %v", x.Status, x.Header)
+		}
+	}
+	e.AnswerWith(func(w http.ResponseWriter, r *http.Request) {
+		w.WriteHeader(http.StatusEarlyHints)
+		w.Header()["Vary"] = []string{"Origin, cookie", "Accept-Encoding"}
+		ReplyJSON(`{}`, "Cache-Control: public, s-maxage=3600", "CDN-Cache-Control: max-age=3600", "Surrogate-Control: max-age=3600",
+			"X-Accel-Expires: 3600", "Expires: Thu, 01 Jan 3600 00:00:00 GMT")(w, r)
+	})
+	for _, request := range []string{"GET /content/a/b", "POST /tenant", "GET /export", "HEAD /other"} {
+		for _, sent := range []string{cookie, "Cookie: other=1", cookie + "\r\nSec-Fetch-Site: cross-site"} {
+			wantPrivate(e.Send(PublicPeer, request, wantSession, sent), "Origin, Accept-Encoding, Cookie")
+		}
+	}
+	if x := e.Send(PublicPeer, "GET /content/a/b", cookie); x.Header.Get("Cache-Control") != "public, s-maxage=3600" {
+		t.Errorf("an anonymous reply got %v", x.Header)
+	}
+
+	wantPrivate(e.From(PublicPeer, wantSession, cookie+"0"), "Cookie")
+	wantPrivate(e.Send(PublicPeer, "GET //tenant", wantSession, cookie), "Cookie")
+	e.Upstream.Close()
+	wantPrivate(e.From(PublicPeer, wantSession, cookie), "Cookie")
 }

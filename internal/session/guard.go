@@ -80,13 +80,6 @@ func (g *Guard) FlagSignIns(r *http.Request) (unread io.ReadCloser) {
 	return nil
 }
 
-// ServeCookie runs next for a request whose cookie held sealed. It clears the cookie
-// if its session has ended.
-func (g *Guard) ServeCookie(w http.ResponseWriter, r Request, next caddyhttp.Handler, sealed string) error {
-	reply := &replyWriter{w: w, guard: g, request: r, cookie: sealed}
-	return reply.serve(next)
-}
-
 // streams reports whether r is sure to reach a route of the engine that mints no
 // tokens, so that the reply can pass untouched.
 func (g *Guard) streams(r *http.Request) bool {

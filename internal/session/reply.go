@@ -21,7 +21,7 @@ const (
 	replyBlocked                   // the client has a 502; the rest is dropped
 )
 
-// replyWriter stands between the engine's reply and the client. It holds back a
+// replyWriter stands between the client and a reply to the backend key. It holds back a
 // reply that may have tokens in it, and passes any other on as it comes.
 //
 // It does not embed caddyhttp.ResponseWriterWrapper, whose ReadFrom would go
@@ -31,7 +31,6 @@ type replyWriter struct {
 	guard   *Guard
 	request Request
 
-	cookie     string // the sealed token that authorizes the request; empty for the backend key
 	guarded    bool   // tokens in this reply must be sealed...
 	streamPath string // ...unless the request goes to this path, which mints none
 
@@ -95,16 +94,13 @@ func (rw *replyWriter) WriteHeader(status int) {
 	if rw.state != replyPending {
 		return
 	}
-	if status < http.StatusOK && status != http.StatusSwitchingProtocols {
+	if !isFinal(status) {
 		rw.w.WriteHeader(status)
 		return
 	}
 	headers := rw.w.Header()
-	switch refused := rw.engineRefused(status); {
-	case refused && rw.cookie == "":
+	if engineRefused(rw.request, status, headers) {
 		rw.guard.Observer.KeyRejected()
-	case refused:
-		rw.guard.Cookie.Clear(rw.w, rw.request)
 	}
 
 	sealing := rw.guarded && !rw.stillStreams()
@@ -122,14 +118,19 @@ func (rw *replyWriter) WriteHeader(status int) {
 	}
 }
 
+// isFinal reports false for a status that another will follow.
+func isFinal(status int) bool {
+	return status >= http.StatusOK || status == http.StatusSwitchingProtocols
+}
+
 // engineRefused reports whether the reply is the engine's 401, and not that of a
 // guard in Caddy.
-func (rw *replyWriter) engineRefused(status int) bool {
+func engineRefused(r Request, status int, headers http.Header) bool {
 	if status != http.StatusUnauthorized {
 		// X-Contember-Force-Ok makes the engine answer 200 and state the truth aside.
-		return header.First(rw.w.Header()["X-Contember-Original-Status"]) == "401"
+		return header.First(headers["X-Contember-Original-Status"]) == "401"
 	}
-	upstream, _ := rw.request.replacer().Get("http.reverse_proxy.status_code")
+	upstream, _ := r.replacer().Get("http.reverse_proxy.status_code")
 	return upstream == http.StatusUnauthorized
 }
 

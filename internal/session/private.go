@@ -1,0 +1,69 @@
+package session
+
+import (
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/caddy-contember/caddy-contember/internal/header"
+)
+
+// cacheOverrides are the headers that some shared caches obey in place of Cache-Control.
+var cacheOverrides = []string{"Expires", "Surrogate-Control", "X-Accel-Expires", "Edge-Control"}
+
+// MarkPrivate keeps a reply to a request with the Placeholder out of caches. All users
+// send that same Authorization, so a cache that tells them apart by it would serve one
+// user's reply to the next.
+func MarkPrivate(headers http.Header) {
+	for name := range headers {
+		// CDN-Cache-Control and its vendors' variants are overrides too (RFC 9213).
+		if strings.HasSuffix(name, "-Cache-Control") || slices.Contains(cacheOverrides, name) {
+			delete(headers, name)
+		}
+	}
+	headers["Cache-Control"] = []string{"no-store"}
+
+	// All in one line, since nginx before 1.23 reads only the last.
+	header.RemoveItems(headers, "Vary", ",", func(name string) bool { return strings.EqualFold(name, "Cookie") })
+	headers["Vary"] = []string{strings.Join(append(slices.Clip(headers["Vary"]), "Cookie"), ", ")}
+}
+
+// ServePlaceholder runs next for a request with the Placeholder. It keeps the reply
+// private, and clears the cookie if it was used and its session has ended.
+//
+// It never sets the cookie. This reply may arrive after somebody else has signed in on
+// that browser, who would then act as the earlier user.
+func (g *Guard) ServePlaceholder(w http.ResponseWriter, r Request, next caddyhttp.Handler, usedCookie bool) error {
+	return next.ServeHTTP(&privateWriter{ResponseWriter: w, cookie: g.Cookie, request: r, usedCookie: usedCookie}, r.Request)
+}
+
+type privateWriter struct {
+	http.ResponseWriter
+	cookie     *Cookie
+	request    Request
+	usedCookie bool
+	started    bool
+}
+
+func (pw *privateWriter) WriteHeader(status int) {
+	if !pw.started && isFinal(status) {
+		pw.started = true
+		MarkPrivate(pw.Header())
+		if pw.usedCookie && engineRefused(pw.request, status, pw.Header()) {
+			pw.cookie.Clear(pw.ResponseWriter, pw.request)
+		}
+	}
+	pw.ResponseWriter.WriteHeader(status)
+}
+
+func (pw *privateWriter) Write(p []byte) (int, error) {
+	if !pw.started {
+		pw.WriteHeader(http.StatusOK)
+	}
+	return pw.ResponseWriter.Write(p)
+}
+
+// Unwrap lets http.ResponseController flush, set deadlines and take over a WebSocket.
+func (pw *privateWriter) Unwrap() http.ResponseWriter { return pw.ResponseWriter }

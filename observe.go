@@ -3,6 +3,7 @@ package contember
 import (
 	"net/http"
 	"net/netip"
+	"sync"
 	"time"
 
 	"go.uber.org/zap"
@@ -18,12 +19,20 @@ type observer struct {
 
 	// Requests can cause one warning of a kind per minute. The counters have the
 	// true numbers.
-	unreadableChain, keyRejected, replyBlocked, trustingAll, tokenReplaced, untrustedProxy *rate.Sometimes
+	unreadableChain, keyRejected, replyBlocked, trustingAll, tokenReplaced, untrustedProxy, missingPort oncePerMinute
 }
 
-func newObserver(logger *zap.Logger) *observer {
-	limit := func() *rate.Sometimes { return &rate.Sometimes{Interval: time.Minute} }
-	return &observer{logger, limit(), limit(), limit(), limit(), limit(), limit()}
+func newObserver(logger *zap.Logger) *observer { return &observer{logger: logger} }
+
+// oncePerMinute is ready for use as it is.
+type oncePerMinute struct {
+	setUp sync.Once
+	limit rate.Sometimes
+}
+
+func (o *oncePerMinute) Do(f func()) {
+	o.setUp.Do(func() { o.limit.Interval = time.Minute })
+	o.limit.Do(f)
 }
 
 var originReasons = [chain.NumOrigins]string{
@@ -118,6 +127,14 @@ func (o *observer) KeyRejected() {
 	metrics.keyRejections.Inc()
 	o.keyRejected.Do(func() {
 		o.logger.Warn("the engine rejected the backend key; check that api_key is enabled and belongs to this engine")
+	})
+}
+
+func (o *observer) HostLacksPort(origin, host string) {
+	o.missingPort.Do(func() {
+		o.logger.Warn("the session cookie was refused, since Origin has a port and Host has none; if that page is your own, "+
+			"have the proxy in front pass Host unchanged (in nginx: proxy_set_header Host $http_host), or use HTTPS",
+			zap.String("origin", truncate(origin, 256)), zap.String("host", truncate(host, 256)))
 	})
 }
 

@@ -145,7 +145,7 @@ func (h *Handler) provisionCredentials() error {
 		h.observer.logger.Warn("api_key is too short to seal sessions safely; set session_secret", zap.Int("min_length", minSecretLength))
 	}
 
-	cookie, err := session.NewCookie(h.CookieName, h.Sessions == sessionsCookie)
+	cookie, err := session.NewCookie(h.CookieName, h.Sessions == sessionsCookie, h.observer)
 	if err != nil {
 		return fmt.Errorf("cookie_name: %w", err)
 	}

@@ -200,3 +200,21 @@ func TestRepliesToThePlaceholderStayOutOfCaches(t *testing.T) {
 	e.Upstream.Close()
 	wantPrivate(e.From(PublicPeer, wantSession, cookie), "Cookie")
 }
+
+func TestADefaultPortIsNoPort(t *testing.T) {
+	e, cookie := startSignedIn(t)
+	for _, pair := range [][2]string{{"http://admin.test", "admin.test:80"}, {"http://Admin.test:80", "admin.test"}, {"http://[::1]", "[::1]:80"}, {"http://a:8080", "a:8080"}} {
+		e.From(PublicPeer, wantSession, cookie, "Origin: "+pair[0], "Host: "+pair[1]).WantHeader(headerAuthorization, "Bearer "+RawToken)
+	}
+	e.From(PrivatePeer, tokenPath, "X-Forwarded-Proto: https", "Origin: https://a", "Host: a:443").WantCookie(secureCookie)
+	for _, pair := range [][2]string{{"http://a", "a:443"}, {"http://a", "a:8080"}, {"http://a:8080", "a:8081"}, {"http://b:8080", "a"}} {
+		e.From(PublicPeer, wantSession, cookie, "Origin: "+pair[0], "Host: "+pair[1]).WantHeader(headerAuthorization)
+	}
+	e.From(PublicPeer, "Origin: http://admin.test:8080", "Host: admin.test")
+	wantWarning(t)
+
+	for range 2 {
+		e.From(PublicPeer, tokenPath, "Origin: http://admin.test:8080", "Host: admin.test").WantNoCookie()
+	}
+	wantWarning(t, "Origin has a port and Host has none", "$http_host")
+}

@@ -31,11 +31,12 @@ const (
 type Cookie struct {
 	enabled               bool
 	plainName, secureName string
+	observer              Observer
 }
 
 // NewCookie returns a cookie with a name, or "" for the default. One that is not
 // enabled is never set or read, but is still removed from requests.
-func NewCookie(name string, enabled bool) (*Cookie, error) {
+func NewCookie(name string, enabled bool, observer Observer) (*Cookie, error) {
 	name = cmp.Or(name, defaultName)
 	switch {
 	case !httpguts.ValidHeaderFieldName(name): // the same grammar
@@ -43,7 +44,7 @@ func NewCookie(name string, enabled bool) (*Cookie, error) {
 	case browserPrefix.MatchString(name):
 		return nil, errors.New("leave out the prefix; over HTTPS the name gains __Host- by itself")
 	}
-	return &Cookie{enabled: enabled, plainName: name, secureName: securePrefix + name}, nil
+	return &Cookie{enabled: enabled, plainName: name, secureName: securePrefix + name, observer: observer}, nil
 }
 
 // browserPrefix matches the names that browsers refuse over plain HTTP.
@@ -63,12 +64,21 @@ func (c *Cookie) usable(r Request) bool {
 	if site := r.Header["Sec-Fetch-Site"]; site != nil {
 		return len(site) == 1 && site[0] == "same-origin"
 	}
-	scheme := "http://"
-	if overHTTPS(r) {
-		scheme = "https://"
+	origins := r.Header["Origin"]
+	if len(origins) != 1 {
+		return origins == nil
 	}
-	origin := r.Header["Origin"]
-	return origin == nil || len(origin) == 1 && strings.EqualFold(origin[0], scheme+r.Host)
+	scheme, defaultPort := "http://", ":80"
+	if overHTTPS(r) {
+		scheme, defaultPort = "https://", ":443"
+	}
+	origin := strings.TrimSuffix(strings.ToLower(origins[0]), defaultPort)
+	own := strings.TrimSuffix(strings.ToLower(scheme+r.Host), defaultPort)
+	// Another port is another origin, and we cannot tell it from a proxy that drops the port.
+	if port, ok := strings.CutPrefix(origin, own+":"); ok && len(port) <= 5 {
+		c.observer.HostLacksPort(origin, r.Host)
+	}
+	return origin == own
 }
 
 // overHTTPS reports whether the client's connection is encrypted, here or at a

@@ -14,7 +14,7 @@ func FuzzCookieHeader(f *testing.F) {
 			return
 		}
 		r := &http.Request{Header: http.Header{"Cookie": {text, "kept=1"}}}
-		cookie, _ := NewCookie("", true)
+		cookie, _ := NewCookie("", true, nil)
 		cookie.Remove(r.Header)
 		if len(r.CookiesNamed(cookie.plainName))+len(r.CookiesNamed(cookie.secureName)) > 0 {
 			t.Fatalf("Cookie: %q left %v", text, r.Header)

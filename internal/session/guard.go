@@ -41,6 +41,7 @@ type Observer interface {
 	TokensSealed(count int)
 	FlagAsked(flagged bool, doubt error)
 	KeyRejected()
+	HostLacksPort(origin, host string)
 	ReplyBlocked(r *http.Request, reason error)
 }
 

@@ -47,6 +47,7 @@ func TestTheQuestion(t *testing.T) {
 	} {
 		asked.WantHeader(name, want)
 	}
+	asked.WantHeader("Content-Length", "70")
 	asked.WantHeader("Content-Encoding")
 	asked.WantHeader("If-None-Match")
 
@@ -160,18 +161,26 @@ func TestTheQuestionLeavesNoTrace(t *testing.T) {
 	WantNoSecret(t, Logs.String())
 }
 
-func TestTheQuestionTakesTheSameWay(t *testing.T) {
+func TestTheQuestionGoesWhereTheSignInWent(t *testing.T) {
 	app, handler := "reverse_proxy "+StartApp(t)+"\n", Block(WithKey)
 	for name, c := range map[string]struct{ site, path string }{
-		"a stripped prefix":    {"handle_path /api/* {\n" + Shortcut(WithKey) + "}", "/api/tenant"},
-		"rewritten after":      {"route {\n" + handler + "rewrite /login /tenant\nreverse_proxy /tenant UPSTREAM\n" + app + "}", "/login"},
-		"rewritten by proxy":   {Shortcut(WithKey + "rewrite /tenant"), "/login"},
-		"a later handle":       {"route {\n" + handler + "handle /tenant {\nreverse_proxy UPSTREAM\n}\nhandle {\n" + app + "}\n" + app + "}", "/tenant"},
-		"an earlier handle":    {"handle /tenant {\n" + handler + "}\nhandle {\n" + app + "}\nreverse_proxy UPSTREAM", "/tenant"},
-		"a variable upstream":  {"vars engine UPSTREAM\nmap {path} {to} {\ndefault {vars.engine}\n}\ncontember_proxy {to} {\n" + WithKey + "}", "/tenant"},
-		"a second handler":     {handler + Shortcut(WithKey), "/tenant"},
-		"buffered and flushed": {Shortcut(WithKey + "request_buffers 4KiB\nflush_interval -1"), "/tenant"},
-		"a response route":     {Shortcut(WithKey + "handle_response {\ncopy_response\n}"), "/tenant"},
+		"a stripped prefix":         {"handle_path /api/* {\n" + Shortcut(WithKey) + "}", "/api/tenant"},
+		"rewritten after":           {"route {\n" + handler + "rewrite /login /tenant\nreverse_proxy /tenant UPSTREAM\n" + app + "}", "/login"},
+		"rewritten by proxy":        {Shortcut(WithKey + "rewrite /tenant"), "/login"},
+		"a later handle":            {"route {\n" + handler + "handle /tenant {\nreverse_proxy UPSTREAM\n}\nhandle {\n" + app + "}\n" + app + "}", "/tenant"},
+		"an earlier handle":         {"handle /tenant {\n" + handler + "}\nhandle {\n" + app + "}\nreverse_proxy UPSTREAM", "/tenant"},
+		"a variable upstream":       {"vars engine UPSTREAM\nmap {path} {to} {\ndefault {vars.engine}\n}\ncontember_proxy {to} {\n" + WithKey + "}", "/tenant"},
+		"a second handler":          {handler + Shortcut(WithKey), "/tenant"},
+		"buffered and flushed":      {Shortcut(WithKey + "request_buffers 4KiB\nflush_interval -1"), "/tenant"},
+		"a prefix added after":      {"route {\n" + handler + "rewrite * /ten{file}\nreverse_proxy UPSTREAM\n}", "/ant"},
+		"a prefix by the proxy":     {Shortcut(WithKey + "rewrite /ten{file}"), "/ant"},
+		"one proxy of two rewrites": {handler + "reverse_proxy /login UPSTREAM {\nrewrite /tenant\n}\nreverse_proxy UPSTREAM", "/login"},
+		"routed by a header":        {"@json header Content-Type *\nroute {\n" + handler + "reverse_proxy @json " + StartApp(t) + "\nreverse_proxy UPSTREAM\n}", "/tenant"},
+		"inside a response route":   {"contember_proxy " + StartApp(t) + " {\n" + WithKey + "handle_response {\n" + Shortcut(WithKey) + "}\n}", "/tenant"},
+		"in an error route":         {"contember_proxy " + DeadAddr + " {\n" + WithKey + "}\nhandle_errors {\n" + Shortcut(WithKey) + "}", "/tenant"},
+		"in a named route":          {"invoke e\n}\n&(e) {\n" + Shortcut(WithKey), "/tenant"},
+		"a dynamic upstream":        {"contember_proxy {\ndynamic upstream UPSTREAM\n" + WithKey + "}", "/tenant"},
+		"a response route":          {Shortcut(WithKey + "handle_response {\ncopy_response\n}"), "/tenant"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			e := startFlagged(t, c.site)
@@ -181,5 +190,62 @@ func TestTheQuestionTakesTheSameWay(t *testing.T) {
 				t.Errorf("questions: %+v", questions)
 			}
 		})
+	}
+}
+
+func TestTheQuestionIsNotRewrittenTwice(t *testing.T) {
+	for _, site := range []string{"route {\n" + Block(WithKey) + "rewrite * /e{uri}\nreverse_proxy UPSTREAM\n}", Shortcut(WithKey + "rewrite /e{uri}")} {
+		e := startFlagged(t, site)
+		wantVersion(e.Send(PublicPeer, "POST /tenant?a=1"), "2")
+		if questions := e.TakeQuestions(); len(questions) != 1 || questions[0].RequestURI != "/e/tenant" {
+			t.Errorf("questions: %+v", questions)
+		}
+	}
+}
+
+func TestNoQuestionIsSentToAnUnknownPlace(t *testing.T) {
+	handler := Block(WithKey)
+	for _, site := range []string{
+		"header Content-Type application/json\nroute {\n" + handler + "respond `" + SignInReply + "`\n}",
+		"route {\n" + handler + "rewrite * /a\nreverse_proxy /b UPSTREAM {\nrewrite /c\n}\nreverse_proxy UPSTREAM\n}",
+		Shortcut(WithKey + "handle_response {\nrewrite * /a\ncopy_response\n}"),
+		Shortcut(WithKey + "method GET"),
+	} {
+		e := startFlagged(t, site)
+		wantVersion(e.From(PublicPeer), "1")
+		if questions := e.TakeQuestions(); questions != nil {
+			t.Errorf("%s\nasked: %+v", site, questions)
+		}
+	}
+}
+
+func TestTheQuestionTakesNoTurnOfTheLoadBalancer(t *testing.T) {
+	second := NewEdge(t)
+	second.AnswerWith(ReplyJSON(SignInReply))
+	second.AnswerQuestionsWith(ReplyJSON(sessions(true)))
+	first := startFlagged(t, "contember_proxy UPSTREAM "+second.Upstream.Listener.Addr().String()+" {\nlb_policy round_robin\n"+WithKey+"}")
+	var toFirst int
+	for range 4 {
+		x := first.From(PublicPeer)
+		wantVersion(x, "2")
+		if x.Upstream != nil {
+			toFirst++
+		}
+		if asked := first.TakeQuestions() != nil; asked != (x.Upstream != nil) || asked == (second.TakeQuestions() != nil) {
+			t.Error("the question went to the other upstream")
+		}
+	}
+	if toFirst != 2 {
+		t.Errorf("the first upstream got %d sign-ins of 4", toFirst)
+	}
+}
+
+// Caddy's retries would go on for all of lb_try_duration, whatever the request's deadline.
+func TestTheQuestionIsNotRetriedByTheLoadBalancer(t *testing.T) {
+	e := startFlagged(t, Shortcut(WithKey+"lb_try_duration 6s\nlb_try_interval 10ms\nlb_retry_match method POST\ntransport http {\nkeepalive off\n}"))
+	e.AnswerQuestionsWith(func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) })
+	wantVersion(e.From(PublicPeer), "1")
+	if questions := e.TakeQuestions(); len(questions) != 1 {
+		t.Errorf("asked %d times", len(questions))
 	}
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 )
 
 // These Caddy modules exist only in tests.
@@ -21,6 +22,7 @@ func init() {
 	caddy.RegisterModule(logOpener{})
 	caddy.RegisterModule(changingSource{})
 	caddy.RegisterModule(connectionFaker{})
+	caddy.RegisterModule(dynamicUpstream{})
 	httpcaddyfile.RegisterHandlerDirective("fake_connection", func(httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 		return connectionFaker{}, nil
 	})
@@ -84,6 +86,24 @@ func (changingSource) CaddyModule() caddy.ModuleInfo {
 
 func (changingSource) UnmarshalCaddyfile(*caddyfile.Dispenser) error { return nil }
 func (changingSource) GetIPRanges(*http.Request) []netip.Prefix      { return *SourceRanges.Load() }
+
+// dynamicUpstream is "dynamic upstream <address>", a source of upstreams that needs no DNS.
+type dynamicUpstream struct{ Address string }
+
+func (dynamicUpstream) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.reverse_proxy.upstreams.upstream", New: func() caddy.Module { return new(dynamicUpstream) }}
+}
+
+func (u *dynamicUpstream) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	if d.Next(); !d.Args(&u.Address) {
+		return d.ArgErr()
+	}
+	return nil
+}
+
+func (u dynamicUpstream) GetUpstreams(*http.Request) ([]*reverseproxy.Upstream, error) {
+	return []*reverseproxy.Upstream{{Dial: u.Address}}, nil
+}
 
 // connectionFaker is the directive fake_connection. It stands in for connections
 // that loopback cannot make on demand.

@@ -13,62 +13,76 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 )
 
-// Finder knows the reverse_proxy handlers that follow a handler.
-//
-// A rewrite inside reverse_proxy works on a private copy of the request, which
-// no other handler sees. Under "rewrite /tenant", a client could ask for
-// /content/a/b and get an unsealed reply from the Tenant API. So we look such
-// rewrites up in the server's routes and try them beforehand.
+// Finder knows the reverse_proxy handlers that follow one handler.
 type Finder struct {
 	start caddyhttp.MiddlewareHandler
-	once  sync.Once
-	// One list for each place of start, which has several in a named route. Each is
-	// in route order, up to the last proxy that rewrites.
-	lists [][]candidate
+
+	once sync.Once
+	// One list for each place where start runs; in a named route it may have several.
+	// Each is in the order of the routes.
+	lists    [][]candidate
+	rewrites bool // one of the proxies has a rewrite
 }
 
+// candidate is a proxy, with the matchers of the routes between the handler and it.
 type candidate struct {
-	when  []caddyhttp.MatcherSets // of the routes between the handler and the proxy
 	proxy *reverseproxy.Handler
+	when  []caddyhttp.MatcherSets
 }
 
-// After returns the proxies that follow start, which must be a pointer.
+// After returns the Finder for start, which must be a pointer.
 func After(start caddyhttp.MiddlewareHandler) *Finder { return &Finder{start: start} }
 
-// AllRewrites reports whether ok holds for each URL to which a proxy would
-// rewrite r.
-func (f *Finder) AllRewrites(r *http.Request, ok func(*url.URL) bool) bool {
-	// The routes are complete only once the server runs.
+// load waits for the first request, since the routes are complete only once the server runs.
+func (f *Finder) load(r *http.Request) {
 	f.once.Do(func() {
 		if server, _ := r.Context().Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); server != nil {
 			f.lists = proxiesAfter(f.start, server)
 		}
+		f.rewrites = slices.ContainsFunc(slices.Concat(f.lists...), func(c candidate) bool { return c.proxy.Rewrite != nil })
 	})
-	for _, list := range f.lists {
-		if !allRewrites(list, r, ok) {
-			return false
-		}
-	}
-	return true
 }
 
-func allRewrites(list []candidate, r *http.Request, ok func(*url.URL) bool) bool {
-	for _, c := range list {
-		if slices.ContainsFunc(c.when, func(sets caddyhttp.MatcherSets) bool {
-			match, err := sets.AnyMatchWithError(r)
-			return err == nil && !match
-		}) {
-			continue
-		}
-		if rewrite := c.proxy.Rewrite; rewrite != nil {
-			trial := r.Clone(r.Context())
-			if rewrite.Rewrite(trial, r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)); !ok(trial.URL) {
-				return false
+// AllRewrites reports whether ok holds for each URL to which a proxy would rewrite r.
+//
+// A rewrite inside reverse_proxy works on a private copy of the request, which no other
+// handler sees. Under "rewrite /tenant", a client could ask for /content/a/b and get an
+// unsealed reply from the Tenant API. So we try such rewrites beforehand.
+func (f *Finder) AllRewrites(r *http.Request, ok func(*url.URL) bool) bool {
+	f.load(r)
+	return !f.rewrites || !slices.ContainsFunc(f.reachable(r), func(proxy *reverseproxy.Handler) bool {
+		return proxy.Rewrite != nil && !ok(upstreamURL(proxy, r))
+	})
+}
+
+// reachable returns the proxies that r can get to. A matcher that fails counts as a match.
+func (f *Finder) reachable(r *http.Request) (proxies []*reverseproxy.Handler) {
+	for _, list := range f.lists {
+		for _, c := range list {
+			if slices.ContainsFunc(c.when, func(sets caddyhttp.MatcherSets) bool {
+				match, err := sets.AnyMatchWithError(r)
+				return err == nil && !match
+			}) {
+				continue
+			}
+			if proxies = append(proxies, c.proxy); len(c.proxy.HandleResponse) == 0 {
+				break // the request goes no further
 			}
 		}
-		if len(c.proxy.HandleResponse) == 0 {
-			break // the request goes no further
-		}
 	}
-	return true
+	return proxies
+}
+
+// upstreamURL returns the URL that proxy sends for r.
+func upstreamURL(proxy *reverseproxy.Handler, r *http.Request) *url.URL {
+	if proxy.Rewrite == nil {
+		return r.URL
+	}
+	trial := r.Clone(r.Context())
+	proxy.Rewrite.Rewrite(trial, replacer(r))
+	return trial.URL
+}
+
+func replacer(r *http.Request) *caddy.Replacer {
+	return r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
 }

@@ -17,13 +17,7 @@ func proxiesAfter(start caddyhttp.MiddlewareHandler, server *caddyhttp.Server) (
 		if !search.started {
 			return lists
 		}
-		list := search.found
-		for len(list) > 0 && list[len(list)-1].proxy.Rewrite == nil {
-			list = list[:len(list)-1]
-		}
-		if len(list) > 0 {
-			lists = append(lists, list)
-		}
+		lists = append(lists, search.found)
 	}
 }
 

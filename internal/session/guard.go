@@ -59,15 +59,10 @@ type Guard struct {
 // key leaves in the reply. Anyone can sign in with that key and ask for a flagged
 // session, whose holder could then name any address to the engine.
 func (g *Guard) ServeBackendKey(w http.ResponseWriter, r Request, next caddyhttp.Handler) error {
-	reply := &replyWriter{w: w, guard: g, request: r, guarded: g.Keyring != nil}
+	reply := &replyWriter{w: w, guard: g, request: r, entryPath: r.URL.Path, guarded: g.Keyring != nil}
 	if reply.guarded {
-		if g.streams(r.Request) {
-			reply.streamPath = r.URL.Path
-		} else {
+		if reply.streaming = g.streams(r.Request); !reply.streaming {
 			askForWholeReply(r.Header)
-			if g.AskFlag {
-				reply.way = noteWay(r)
-			}
 		}
 	}
 	return reply.serve(next)

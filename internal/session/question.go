@@ -9,13 +9,11 @@ import (
 	"io"
 	"maps"
 	"net/http"
-	"net/url"
+	"strconv"
 	"strings"
 	"time"
 
-	"github.com/caddyserver/caddy/v2"
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-
+	"github.com/caddy-contember/caddy-contember/internal/proxies"
 	"github.com/caddy-contember/caddy-contember/internal/seal"
 )
 
@@ -32,88 +30,59 @@ var (
 	errNoAnswer      = errors.New("the reply names no current session")
 )
 
-// routeGroupsKey finds the groups of routes, such as handle blocks, that a request
-// has been through. Caddy does not export it.
-const routeGroupsKey caddy.CtxKey = "route_group"
-
-// way is what the next handlers change in a request, as it was before them. With
-// it, a second request takes the same turns.
-type way struct {
-	path, rawPath string
-	groups        map[string]struct{}
-}
-
-func noteWay(r Request) *way {
-	w := &way{path: r.URL.Path, rawPath: r.URL.RawPath}
-	if groups, _ := r.Context().Value(routeGroupsKey).(map[string]struct{}); len(groups) > 0 {
-		w.groups = maps.Clone(groups)
-	}
-	return w
-}
-
-// flagged returns those of tokens whose sessions the engine says are flagged.
+// flaggedSessions returns those of tokens whose sessions the engine says are flagged. r
+// is the request whose reply has them, and entryPath its path when it left the edge.
 //
-// Nothing in the client's request may count: if we took an unflagged session for a
-// flagged one, its holder would be recorded as the edge. For the same reason, any
-// doubt means no.
-func (w *way) flagged(r Request, next caddyhttp.Handler, tokens []seal.Token, observer Observer) (flagged []seal.Token) {
-	if w == nil || len(tokens) == 0 {
-		return nil
-	}
+// Nothing in the client's request may count as a yes: if we took an unflagged session for
+// a flagged one, its holder would be recorded as the edge. For the same reason, any doubt
+// means no.
+func (g *Guard) flaggedSessions(r Request, entryPath string, tokens []seal.Token) (flagged []seal.Token) {
+	upstream, err := g.Proxies.Answered(r.Request, r.URL.Path != entryPath)
 	if len(tokens) > maxQuestions {
-		observer.FlagAsked(false, errTooManyTokens)
+		err = errTooManyTokens
+	}
+	if err != nil {
+		g.Observer.FlagAsked(false, err)
 		return nil
 	}
-	// A deadline would count against the upstream's passive health. This does not.
-	ctx, cancel := context.WithCancel(r.Context())
+	ctx, cancel := context.WithTimeout(r.Context(), questionTime)
 	defer cancel()
-	defer time.AfterFunc(questionTime, cancel).Stop()
 
 	for _, token := range tokens {
-		yes, doubt := ask(next, w.request(ctx, r, token))
-		if observer.FlagAsked(yes, doubt); yes {
+		yes, doubt := ask(upstream, newQuestion(ctx, r, token))
+		if g.Observer.FlagAsked(yes, doubt); yes {
 			flagged = append(flagged, token)
 		}
 	}
 	return flagged
 }
 
-// request returns the question about token. It has the client's headers, since the
-// engine records it as a use of the session, but none of its body or query string.
-func (w *way) request(ctx context.Context, r Request, token seal.Token) *http.Request {
-	// Handlers write to all of these, and the access log reads the client's.
-	replacer := caddy.NewEmptyReplacer()
-	replacer.Map(r.replacer().Get)
-	vars, _ := ctx.Value(caddyhttp.VarsCtxKey).(map[string]any)
-	groups := make(map[string]struct{})
-	maps.Copy(groups, w.groups)
-	ctx = context.WithValue(ctx, caddy.ReplacerCtxKey, replacer)
-	ctx = context.WithValue(ctx, caddyhttp.VarsCtxKey, maps.Clone(vars))
-	ctx = context.WithValue(ctx, caddyhttp.ExtraLogFieldsCtxKey, new(caddyhttp.ExtraLogFields))
-	ctx = context.WithValue(ctx, routeGroupsKey, groups)
-
+// newQuestion returns the question about token. It has the client's headers, since the
+// engine records it as a use of the session, but none that describe a body or would
+// change the form of the answer.
+func newQuestion(ctx context.Context, r Request, token seal.Token) *http.Request {
 	out := r.Clone(ctx)
-	out.Method, out.URL = http.MethodPost, &url.URL{Path: w.path, RawPath: w.rawPath}
-	out.RequestURI = out.URL.RequestURI()
+	out.Method = http.MethodPost
 	out.Body, out.ContentLength, out.TransferEncoding = io.NopCloser(strings.NewReader(question)), int64(len(question)), nil
 	maps.DeleteFunc(out.Header, func(name string, _ []string) bool {
 		return strings.HasPrefix(name, "Content-") || strings.HasPrefix(name, "If-") || name == "Expect" || name == "Upgrade"
 	})
 	out.Header["Content-Type"] = []string{"application/json"}
+	out.Header["Content-Length"] = []string{strconv.Itoa(len(question))}
 	out.Header["Authorization"] = []string{"Bearer " + hex.EncodeToString(token[:])}
 	r.Client.SpeakFor(out)
 	return out
 }
 
 // ask sends one question. No error holds anything of the answer.
-func ask(next caddyhttp.Handler, r *http.Request) (flagged bool, doubt error) {
+func ask(upstream *proxies.Upstream, r *http.Request) (flagged bool, doubt error) {
 	defer func() {
 		if isAbort(recover()) {
 			flagged, doubt = false, errPartial
 		}
 	}()
 	reply := &answer{header: make(http.Header)}
-	if err := next.ServeHTTP(reply, r); err != nil {
+	if err := upstream.Send(reply, r); err != nil {
 		return false, err
 	}
 	if reply.status != http.StatusOK {

@@ -31,10 +31,9 @@ type replyWriter struct {
 	guard   *Guard
 	request Request
 
-	guarded    bool   // tokens in this reply must be sealed...
-	streamPath string // ...unless the request goes to this path, which mints none
-
-	way *way // by which to ask the engine about tokens; nil for not at all
+	entryPath string // of the request, before later handlers could rewrite it
+	guarded   bool   // tokens in this reply must be sealed...
+	streaming bool   // ...unless the request does go to entryPath, which mints none
 
 	state  replyState
 	status int
@@ -54,9 +53,7 @@ func (rw *replyWriter) serve(next caddyhttp.Handler) error {
 		dropBodyHeaders(rw.w.Header()) // an error route writes the body instead
 		return err
 	}
-	body, err := rw.guard.sealReply(rw.w, rw.request, rw.body, func(tokens []seal.Token) []seal.Token {
-		return rw.way.flagged(rw.request, next, tokens, rw.guard.Observer)
-	})
+	body, err := rw.guard.sealReply(rw.w, rw.request, rw.body, rw.flagged)
 	if err != nil {
 		rw.block(err)
 		return nil
@@ -64,6 +61,14 @@ func (rw *replyWriter) serve(next caddyhttp.Handler) error {
 	rw.w.WriteHeader(rw.status)
 	_, _ = rw.w.Write(body) // fails only if the client has left
 	return nil
+}
+
+// flagged returns those of the reply's tokens that may be sealed as flagged.
+func (rw *replyWriter) flagged(tokens []seal.Token) []seal.Token {
+	if len(tokens) == 0 || !rw.guard.AskFlag {
+		return nil
+	}
+	return rw.guard.flaggedSessions(rw.request, rw.entryPath, tokens)
 }
 
 // run calls next. reverse_proxy panics with http.ErrAbortHandler when it cannot
@@ -137,7 +142,7 @@ func engineRefused(r Request, status int, headers http.Header) bool {
 // stillStreams looks at the path again: a later handler may have rewritten it.
 func (rw *replyWriter) stillStreams() bool {
 	url := rw.request.URL
-	return rw.streamPath != "" && (url.Path == rw.streamPath && url.RawPath == "" || rw.guard.streams(rw.request.Request))
+	return rw.streaming && (url.Path == rw.entryPath && url.RawPath == "" || rw.guard.streams(rw.request.Request))
 }
 
 // mayBeJSON reports whether the reply says that it is JSON, or does not say.

@@ -35,6 +35,7 @@ func TestMetrics(t *testing.T) {
 	e.From(PrivatePeer, "Authorization: Bearer own", "X-Forwarded-For: unknown")
 	e.Send(PublicPeer, "GET /keyless", "X-Contember-Client-IP: 1", "X-Contember-Client-Other: 1")
 	e.Send(PublicPeer, "GET //tenant")
+	e.Post(flaggedBody)
 	e.AnswerWith(ReplyStatus(401, `{`))
 	e.From(PublicPeer)
 
@@ -48,7 +49,7 @@ func TestMetrics(t *testing.T) {
 		}
 	}
 	want := map[string]float64{
-		`requests_total{credential="backend_key",source="untrusted_peer"}`: 2,
+		`requests_total{credential="backend_key",source="untrusted_peer"}`: 3,
 		`requests_total{credential="sealed",source="header"}`:              1,
 		`requests_total{credential="sealed",source="untrusted_peer"}`:      1,
 		`requests_total{credential="cookie",source="untrusted_peer"}`:      1,
@@ -60,7 +61,7 @@ func TestMetrics(t *testing.T) {
 		"unreadable_chains_total":                1,
 		"unroutable_requests_total":              1,
 		`flag_questions_total{answer="unknown"}`: 1,
-		"tokens_sealed_total":                    1,
+		"tokens_sealed_total":                    2,
 		"tokens_rejected_total":                  1,
 		"backend_key_rejections_total":           1,
 		"replies_blocked_total":                  1,

@@ -3,7 +3,9 @@ package integration
 import (
 	"encoding/json"
 	"fmt"
+	"io"
 	"net/http"
+	"net/url"
 	"strings"
 	"testing"
 
@@ -32,7 +34,7 @@ func wantVersion(x Exchange, version string) {
 }
 
 func TestTheQuestion(t *testing.T) {
-	e := startFlagged(t, Shortcut(cookieMode+"country CZ"))
+	e := startFlagged(t, Shortcut(cookieMode+"flag_sessions on\ncountry CZ"))
 	x := e.PostTo("/tenant?query=x", gzipped("{}"), "User-Agent: real", "X-Contember-Client-IP: "+ForgedIP, "X-Group: a",
 		"Content-Encoding: gzip", "Content-Type: text/plain", "If-None-Match: *", "Transfer-Encoding: chunked")
 	wantVersion(x, "2")
@@ -87,14 +89,14 @@ func TestAnyDoubtSealsVersion1(t *testing.T) {
 }
 
 func TestASlowAnswerDoesNotMarkTheEngineAsDown(t *testing.T) {
-	e := startFlagged(t, Shortcut(WithKey+"fail_duration 1h"))
+	e := startFlagged(t, Shortcut(flagSessions+"fail_duration 1h"))
 	e.AnswerQuestionsWith(func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })
 	wantVersion(e.From(PublicPeer), "1")
 	e.Send(PublicPeer, "GET /content/a/b").WantBody(SignInReply)
 }
 
 func TestTheReplyCannotVouchForItself(t *testing.T) {
-	e := startFlagged(t, Shortcut(WithKey))
+	e := startFlagged(t, Shortcut(flagSessions))
 	e.AnswerQuestionsWith(ReplyJSON(sessions(false)))
 	e.AnswerWith(ReplyJSON(`{"token":"` + RawToken + `",` + sessions(true)[1:]))
 	if x := e.From(PublicPeer); !strings.Contains(x.Body, "cseal1_") {
@@ -103,7 +105,7 @@ func TestTheReplyCannotVouchForItself(t *testing.T) {
 }
 
 func TestEachTokenHasItsOwnAnswer(t *testing.T) {
-	e := startFlagged(t, Shortcut(WithKey))
+	e := startFlagged(t, Shortcut(flagSessions))
 	e.AnswerQuestionsWith(func(w http.ResponseWriter, r *http.Request) {
 		ReplyJSON(sessions(r.Header.Get(headerAuthorization) == "Bearer "+identity(1).token()))(w, r)
 	})
@@ -136,7 +138,7 @@ func TestEachTokenHasItsOwnAnswer(t *testing.T) {
 func TestNoQuestionWhereTheAnswerIsOfNoUse(t *testing.T) {
 	for _, option := range []string{"forwarder off", "sessions plain"} {
 		e := startFlagged(t, Shortcut(WithKey+option))
-		if x := e.From(PublicPeer); x.Status != 200 || strings.Contains(x.Body, "cseal2") || e.TakeQuestions() != nil {
+		if x := e.Post(flaggedBody); x.Status != 200 || strings.Contains(x.Body, "cseal2") || e.TakeQuestions() != nil {
 			t.Errorf("%s: got %s, or asked", option, x.Body)
 		}
 	}
@@ -144,7 +146,7 @@ func TestNoQuestionWhereTheAnswerIsOfNoUse(t *testing.T) {
 
 func TestTheQuestionLeavesNoTrace(t *testing.T) {
 	e := startFlagged(t, "log\nlog_append outer {rp.header.X-From}\nheader >X-Deferred {rp.header.X-From}\nlog_append var {vars.from}\n"+
-		"route {\n"+Block(WithKey)+"log_append inner 1\n@question header Content-Type application/json\nvars @question from question\nreverse_proxy UPSTREAM\n}")
+		"route {\n"+Block(flagSessions)+"log_append inner 1\n@question header Content-Type application/json\nvars @question from question\nreverse_proxy UPSTREAM\n}")
 	e.AnswerWith(ReplyJSON(SignInReply, "X-From: sign-in"))
 	e.AnswerQuestionsWith(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Link", "question")
@@ -162,25 +164,25 @@ func TestTheQuestionLeavesNoTrace(t *testing.T) {
 }
 
 func TestTheQuestionGoesWhereTheSignInWent(t *testing.T) {
-	app, handler := "reverse_proxy "+StartApp(t)+"\n", Block(WithKey)
+	app, handler := "reverse_proxy "+StartApp(t)+"\n", Block(flagSessions)
 	for name, c := range map[string]struct{ site, path string }{
-		"a stripped prefix":         {"handle_path /api/* {\n" + Shortcut(WithKey) + "}", "/api/tenant"},
+		"a stripped prefix":         {"handle_path /api/* {\n" + Shortcut(flagSessions) + "}", "/api/tenant"},
 		"rewritten after":           {"route {\n" + handler + "rewrite /login /tenant\nreverse_proxy /tenant UPSTREAM\n" + app + "}", "/login"},
-		"rewritten by proxy":        {Shortcut(WithKey + "rewrite /tenant"), "/login"},
+		"rewritten by proxy":        {Shortcut(flagSessions + "rewrite /tenant"), "/login"},
 		"a later handle":            {"route {\n" + handler + "handle /tenant {\nreverse_proxy UPSTREAM\n}\nhandle {\n" + app + "}\n" + app + "}", "/tenant"},
 		"an earlier handle":         {"handle /tenant {\n" + handler + "}\nhandle {\n" + app + "}\nreverse_proxy UPSTREAM", "/tenant"},
-		"a variable upstream":       {"vars engine UPSTREAM\nmap {path} {to} {\ndefault {vars.engine}\n}\ncontember_proxy {to} {\n" + WithKey + "}", "/tenant"},
-		"a second handler":          {handler + Shortcut(WithKey), "/tenant"},
-		"buffered and flushed":      {Shortcut(WithKey + "request_buffers 4KiB\nflush_interval -1"), "/tenant"},
+		"a variable upstream":       {"vars engine UPSTREAM\nmap {path} {to} {\ndefault {vars.engine}\n}\ncontember_proxy {to} {\n" + flagSessions + "}", "/tenant"},
+		"a second handler":          {handler + Shortcut(flagSessions), "/tenant"},
+		"buffered and flushed":      {Shortcut(flagSessions + "request_buffers 4KiB\nflush_interval -1"), "/tenant"},
 		"a prefix added after":      {"route {\n" + handler + "rewrite * /ten{file}\nreverse_proxy UPSTREAM\n}", "/ant"},
-		"a prefix by the proxy":     {Shortcut(WithKey + "rewrite /ten{file}"), "/ant"},
+		"a prefix by the proxy":     {Shortcut(flagSessions + "rewrite /ten{file}"), "/ant"},
 		"one proxy of two rewrites": {handler + "reverse_proxy /login UPSTREAM {\nrewrite /tenant\n}\nreverse_proxy UPSTREAM", "/login"},
 		"routed by a header":        {"@json header Content-Type *\nroute {\n" + handler + "reverse_proxy @json " + StartApp(t) + "\nreverse_proxy UPSTREAM\n}", "/tenant"},
-		"inside a response route":   {"contember_proxy " + StartApp(t) + " {\n" + WithKey + "handle_response {\n" + Shortcut(WithKey) + "}\n}", "/tenant"},
-		"in an error route":         {"contember_proxy " + DeadAddr + " {\n" + WithKey + "}\nhandle_errors {\n" + Shortcut(WithKey) + "}", "/tenant"},
-		"in a named route":          {"invoke e\n}\n&(e) {\n" + Shortcut(WithKey), "/tenant"},
-		"a dynamic upstream":        {"contember_proxy {\ndynamic upstream UPSTREAM\n" + WithKey + "}", "/tenant"},
-		"a response route":          {Shortcut(WithKey + "handle_response {\ncopy_response\n}"), "/tenant"},
+		"inside a response route":   {"contember_proxy " + StartApp(t) + " {\n" + flagSessions + "handle_response {\n" + Shortcut(flagSessions) + "}\n}", "/tenant"},
+		"in an error route":         {"contember_proxy " + DeadAddr + " {\n" + flagSessions + "}\nhandle_errors {\n" + Shortcut(flagSessions) + "}", "/tenant"},
+		"in a named route":          {"invoke e\n}\n&(e) {\n" + Shortcut(flagSessions), "/tenant"},
+		"a dynamic upstream":        {"contember_proxy {\ndynamic upstream UPSTREAM\n" + flagSessions + "}", "/tenant"},
+		"a response route":          {Shortcut(flagSessions + "handle_response {\ncopy_response\n}"), "/tenant"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			e := startFlagged(t, c.site)
@@ -194,7 +196,7 @@ func TestTheQuestionGoesWhereTheSignInWent(t *testing.T) {
 }
 
 func TestTheQuestionIsNotRewrittenTwice(t *testing.T) {
-	for _, site := range []string{"route {\n" + Block(WithKey) + "rewrite * /e{uri}\nreverse_proxy UPSTREAM\n}", Shortcut(WithKey + "rewrite /e{uri}")} {
+	for _, site := range []string{"route {\n" + Block(flagSessions) + "rewrite * /e{uri}\nreverse_proxy UPSTREAM\n}", Shortcut(flagSessions + "rewrite /e{uri}")} {
 		e := startFlagged(t, site)
 		wantVersion(e.Send(PublicPeer, "POST /tenant?a=1"), "2")
 		if questions := e.TakeQuestions(); len(questions) != 1 || questions[0].RequestURI != "/e/tenant" {
@@ -204,12 +206,12 @@ func TestTheQuestionIsNotRewrittenTwice(t *testing.T) {
 }
 
 func TestNoQuestionIsSentToAnUnknownPlace(t *testing.T) {
-	handler := Block(WithKey)
+	handler := Block(flagSessions)
 	for _, site := range []string{
 		"header Content-Type application/json\nroute {\n" + handler + "respond `" + SignInReply + "`\n}",
 		"route {\n" + handler + "rewrite * /a\nreverse_proxy /b UPSTREAM {\nrewrite /c\n}\nreverse_proxy UPSTREAM\n}",
-		Shortcut(WithKey + "handle_response {\nrewrite * /a\ncopy_response\n}"),
-		Shortcut(WithKey + "method GET"),
+		Shortcut(flagSessions + "handle_response {\nrewrite * /a\ncopy_response\n}"),
+		Shortcut(flagSessions + "method GET"),
 	} {
 		e := startFlagged(t, site)
 		wantVersion(e.From(PublicPeer), "1")
@@ -223,7 +225,7 @@ func TestTheQuestionTakesNoTurnOfTheLoadBalancer(t *testing.T) {
 	second := NewEdge(t)
 	second.AnswerWith(ReplyJSON(SignInReply))
 	second.AnswerQuestionsWith(ReplyJSON(sessions(true)))
-	first := startFlagged(t, "contember_proxy UPSTREAM "+second.Upstream.Listener.Addr().String()+" {\nlb_policy round_robin\n"+WithKey+"}")
+	first := startFlagged(t, "contember_proxy UPSTREAM "+second.Upstream.Listener.Addr().String()+" {\nlb_policy round_robin\n"+flagSessions+"}")
 	var toFirst int
 	for range 4 {
 		x := first.From(PublicPeer)
@@ -242,10 +244,53 @@ func TestTheQuestionTakesNoTurnOfTheLoadBalancer(t *testing.T) {
 
 // Caddy's retries would go on for all of lb_try_duration, whatever the request's deadline.
 func TestTheQuestionIsNotRetriedByTheLoadBalancer(t *testing.T) {
-	e := startFlagged(t, Shortcut(WithKey+"lb_try_duration 6s\nlb_try_interval 10ms\nlb_retry_match method POST\ntransport http {\nkeepalive off\n}"))
+	e := startFlagged(t, Shortcut(flagSessions+"lb_try_duration 6s\nlb_try_interval 10ms\nlb_retry_match method POST\ntransport http {\nkeepalive off\n}"))
 	e.AnswerQuestionsWith(func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) })
 	wantVersion(e.From(PublicPeer), "1")
 	if questions := e.TakeQuestions(); len(questions) != 1 {
 		t.Errorf("asked %d times", len(questions))
 	}
+}
+
+func TestTheQuestionIsAskedOnlyIfTheRequestMayHaveAskedForTheFlag(t *testing.T) {
+	const form, chunked = "Content-Type: application/x-www-form-urlencoded", "Transfer-Encoding: chunked"
+	e := startFlagged(t, Shortcut(WithKey))
+	e.AnswerWith(func(w http.ResponseWriter, r *http.Request) {
+		_, _ = io.Copy(io.Discard, r.Body)
+		ReplyJSON(SignInReply)(w, r)
+	})
+	large := signInBody + strings.Repeat(" ", 64<<10)
+	for version, requests := range map[string][][]string{
+		"1": {
+			{"/tenant", signInBody},
+			{"/tenant", signInBody, chunked},
+			{"/tenant", `{"query":"signIn(password: \"100% \u00e9\u003c\")"}`},
+			{"/tenant?query=" + url.QueryEscape(signInQuery), ""},
+			{"/tenant", "query=" + url.QueryEscape(signInQuery), form},
+		},
+		"2": {
+			{"/tenant", flaggedBody},
+			{"/tenant", flaggedBody, chunked},
+			{"/tenant", `{"variables":{"o":{"trust\u0046orwardedClientInfo":true}}}`},
+			{"/tenant", "t\x00r\x00", "Content-Type: application/json; charset=utf-16le"},
+			{"/tenant?query=%74rustForwardedClientInfo", ""},
+			{"/tenant?query=%zz", ""},
+			{"/tenant", "query=%74rustForwardedClientInfo", form},
+			{"/tenant", gzipped(signInBody), "Content-Encoding: gzip"},
+			{"/tenant", large},
+			{"/tenant", large, chunked},
+		},
+	} {
+		for _, request := range requests {
+			t.Logf("%.80q", request)
+			wantVersion(e.PostTo(request[0], request[1], request[2:]...), version)
+			if asked := e.TakeQuestions() != nil; asked != (version == "2") {
+				t.Errorf("asked: %t", asked)
+			}
+		}
+	}
+
+	// Here the engine gets a body that the edge has never seen.
+	e.Load(Config("", "route {\n"+Block(WithKey)+"request_body {\nset `"+flaggedQuery+"`\n}\nreverse_proxy UPSTREAM\n}"))
+	wantVersion(e.Post(signInBody), "2")
 }

@@ -1,5 +1,5 @@
 // Package flagging adds trustForwardedClientInfo to the sign-ins in a request to
-// the Tenant API.
+// the Tenant API, and tells whether a request has asked for it.
 //
 // It is a convenience and no guard. What it cannot read it leaves byte for byte as
 // it was, and the session that results is simply not flagged.
@@ -22,6 +22,8 @@ const (
 	maxTokens = 2000
 )
 
+const jsonType = "application/json"
+
 // Request flags the sign-ins in r. It replaces the URL of r, and never writes to it.
 //
 // If it reads from the body, it returns a replacement for other holders of that body,
@@ -35,17 +37,21 @@ func Request(r *http.Request) (unread io.ReadCloser) {
 		}
 		return nil
 	}
-	if r.Method != http.MethodPost || r.Body == nil || r.ContentLength > maxSize || r.Header["Content-Encoding"] != nil {
+	if !hasReadableBody(r) {
 		return nil
 	}
 	switch mediaType, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); mediaType {
-	case "application/json":
+	case jsonType:
 		return flagBody(r, flagJSON)
 	case "application/x-www-form-urlencoded":
 		return flagBody(r, flagForm)
 	default:
 		return nil
 	}
+}
+
+func hasReadableBody(r *http.Request) bool {
+	return r.Method == http.MethodPost && r.Body != nil && r.ContentLength <= maxSize && r.Header["Content-Encoding"] == nil
 }
 
 func flagBody(r *http.Request, flag func([]byte) ([]byte, bool)) (unread io.ReadCloser) {

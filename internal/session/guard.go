@@ -63,6 +63,9 @@ func (g *Guard) ServeBackendKey(w http.ResponseWriter, r Request, next caddyhttp
 	if reply.guarded {
 		if reply.streaming = g.streams(r.Request); !reply.streaming {
 			askForWholeReply(r.Header)
+			if g.AskFlag && !g.AddFlag {
+				reply.recording = flagging.Record(r.Request)
+			}
 		}
 	}
 	return reply.serve(next)

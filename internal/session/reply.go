@@ -8,6 +8,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-contember/caddy-contember/internal/engine"
+	"github.com/caddy-contember/caddy-contember/internal/flagging"
 	"github.com/caddy-contember/caddy-contember/internal/header"
 	"github.com/caddy-contember/caddy-contember/internal/seal"
 )
@@ -34,6 +35,8 @@ type replyWriter struct {
 	entryPath string // of the request, before later handlers could rewrite it
 	guarded   bool   // tokens in this reply must be sealed...
 	streaming bool   // ...unless the request does go to entryPath, which mints none
+
+	recording *flagging.Recording // of the request, where it decides whether to ask about the flag
 
 	state  replyState
 	status int
@@ -65,7 +68,7 @@ func (rw *replyWriter) serve(next caddyhttp.Handler) error {
 
 // flagged returns those of the reply's tokens that may be sealed as flagged.
 func (rw *replyWriter) flagged(tokens []seal.Token) []seal.Token {
-	if len(tokens) == 0 || !rw.guard.AskFlag {
+	if len(tokens) == 0 || !rw.guard.AskFlag || rw.recording != nil && !rw.recording.MayAskForFlag() {
 		return nil
 	}
 	return rw.guard.flaggedSessions(rw.request, rw.entryPath, tokens)

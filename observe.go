@@ -19,7 +19,7 @@ type observer struct {
 
 	// Requests can cause one warning of a kind per minute. The counters have the
 	// true numbers.
-	unreadableChain, keyRejected, replyBlocked, trustingAll, tokenReplaced, untrustedProxy, missingPort oncePerMinute
+	unreadableChain, keyRejected, replyBlocked, trustingAll, tokenReplaced, untrustedProxy, missingPort, flagUnknown oncePerMinute
 }
 
 func newObserver(logger *zap.Logger) *observer { return &observer{logger: logger} }
@@ -115,7 +115,10 @@ func (o *observer) FlagAsked(flagged bool, doubt error) {
 	switch {
 	case doubt != nil:
 		metrics.flagUnknown.Inc()
-		o.logger.Debug("could not learn whether a session is flagged, so it is sealed as version 1", zap.Error(doubt))
+		o.flagUnknown.Do(func() {
+			o.logger.Warn("could not learn whether a new session is flagged, so it is sealed as version 1; if it is, its audit "+
+				"entries will name the client as the forwarder", zap.Error(doubt))
+		})
 	case flagged:
 		metrics.flagConfirmed.Inc()
 	default:

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
@@ -84,7 +85,7 @@ func TestAnyDoubtSealsVersion1(t *testing.T) {
 		wantVersion(x, "1")
 		x.WantNoCookie()
 	}
-	wantWarning(t)
+	wantWarning(t, "could not learn whether a new session is flagged")
 	WantNoSecret(t, Logs.String())
 }
 
@@ -250,6 +251,33 @@ func TestTheQuestionIsNotRetriedByTheLoadBalancer(t *testing.T) {
 	if questions := e.TakeQuestions(); len(questions) != 1 {
 		t.Errorf("asked %d times", len(questions))
 	}
+}
+
+func TestTheQuestionWaitsForAReplica(t *testing.T) {
+	e := startFlagged(t, Shortcut(flagSessions))
+	var asked atomic.Int32
+	e.AnswerQuestionsWith(func(w http.ResponseWriter, r *http.Request) {
+		switch known := r.Header.Get(headerAuthorization) == "Bearer "+RawToken && asked.Add(1) > 3; {
+		case known:
+			ReplyJSON(sessions(true))(w, r)
+		case r.Header["X-Contember-Force-Ok"] != nil:
+			ReplyJSON(`{"errors":[{}]}`, "X-Contember-Original-Status: 401")(w, r)
+		default:
+			ReplyStatus(401, `{"errors":[{}]}`)(w, r)
+		}
+	})
+	wantVersion(e.From(PublicPeer, "X-Contember-Force-Ok: 1"), "2")
+	if wantWarning(t); len(e.TakeQuestions()) != 4 {
+		t.Errorf("asked %d times", asked.Load())
+	}
+
+	// An identity provider's value looks like a token, and is refused however long we wait.
+	asked.Store(0)
+	e.AnswerWith(ReplyJSON(`{"sub":"` + OtherKey + `","token":"` + RawToken + `"}`))
+	if x := e.From(PublicPeer); !strings.Contains(x.Body, `"sub":"cseal1_`) || !strings.Contains(x.Body, `"token":"cseal2_`) || len(e.TakeQuestions()) > 20 {
+		t.Errorf("got %s, or asked too often", x.Body)
+	}
+	wantWarning(t, "could not learn")
 }
 
 func TestTheQuestionIsAskedOnlyIfTheRequestMayHaveAskedForTheFlag(t *testing.T) {

@@ -23,10 +23,15 @@ const (
 
 	maxQuestions = 4               // a reply with more tokens is no sign-in
 	questionTime = 2 * time.Second // for all of a reply's questions
+
+	firstPause   = 10 * time.Millisecond
+	longestPause = 200 * time.Millisecond
 )
 
 var (
 	errTooManyTokens = errors.New("the reply has too many tokens")
+	errRefused       = errors.New("the engine does not know the token: a read replica lags by 2 seconds, or it is no session")
+	errNoTime        = errors.New("the engine did not answer in 2 seconds, or the client left")
 	errNoAnswer      = errors.New("the reply names no current session")
 )
 
@@ -48,13 +53,36 @@ func (g *Guard) flaggedSessions(r Request, entryPath string, tokens []seal.Token
 	ctx, cancel := context.WithTimeout(r.Context(), questionTime)
 	defer cancel()
 
-	for _, token := range tokens {
-		yes, doubt := ask(upstream, newQuestion(ctx, r, token))
-		if g.Observer.FlagAsked(yes, doubt); yes {
-			flagged = append(flagged, token)
+	// An engine that reads from a replica refuses a new session until the replica has it.
+	// A string that is no token is refused for good, so it must not hold up the others.
+	for pause := firstPause; ; pause = min(2*pause, longestPause) {
+		var refused []seal.Token
+		for _, token := range tokens {
+			yes, doubt := ask(upstream, newQuestion(ctx, r, token))
+			if errors.Is(doubt, errRefused) {
+				refused = append(refused, token)
+			} else if g.Observer.FlagAsked(yes, doubt); yes {
+				flagged = append(flagged, token)
+			}
+		}
+		if tokens = refused; len(tokens) == 0 || !sleep(ctx, pause) {
+			break
 		}
 	}
+	for range tokens {
+		g.Observer.FlagAsked(false, errRefused)
+	}
 	return flagged
+}
+
+// sleep reports false if ctx ends first.
+func sleep(ctx context.Context, duration time.Duration) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(duration):
+		return true
+	}
 }
 
 // newQuestion returns the question about token. It has the client's headers, since the
@@ -65,7 +93,8 @@ func newQuestion(ctx context.Context, r Request, token seal.Token) *http.Request
 	out.Method = http.MethodPost
 	out.Body, out.ContentLength, out.TransferEncoding = io.NopCloser(strings.NewReader(question)), int64(len(question)), nil
 	maps.DeleteFunc(out.Header, func(name string, _ []string) bool {
-		return strings.HasPrefix(name, "Content-") || strings.HasPrefix(name, "If-") || name == "Expect" || name == "Upgrade"
+		return strings.HasPrefix(name, "Content-") || strings.HasPrefix(name, "If-") ||
+			name == "Expect" || name == "Upgrade" || name == "X-Contember-Force-Ok"
 	})
 	out.Header["Content-Type"] = []string{"application/json"}
 	out.Header["Content-Length"] = []string{strconv.Itoa(len(question))}
@@ -82,10 +111,14 @@ func ask(upstream *proxies.Upstream, r *http.Request) (flagged bool, doubt error
 		}
 	}()
 	reply := &answer{header: make(http.Header)}
-	if err := upstream.Send(reply, r); err != nil {
+	switch err := upstream.Send(reply, r); {
+	case r.Context().Err() != nil:
+		return false, errNoTime
+	case err != nil:
 		return false, err
-	}
-	if reply.status != http.StatusOK {
+	case reply.status == http.StatusUnauthorized:
+		return false, errRefused
+	case reply.status != http.StatusOK:
 		return false, fmt.Errorf("the status is %d", reply.status)
 	}
 	body, err := decodeBody(reply.header, reply.body)

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -32,6 +33,7 @@ func init() {
 //	contember [<matcher>] {
 //		api_key                <token>
 //		client_tokens          replace|pass
+//		public_tokens          <tokens...>
 //		trusted_proxies        [static] <ranges...>
 //		trusted_proxies_source <module> ...
 //		trust_private          on|off
@@ -86,6 +88,7 @@ func newOptionParser(h *Handler) optionParser {
 	return optionParser{seen: make(map[string]bool), readers: map[string]optionReader{
 		"api_key":                text(&h.APIKey),
 		"client_tokens":          word(&h.ClientTokens, clientTokensWords...),
+		"public_tokens":          list(&h.PublicTokens),
 		"trusted_proxies":        ranges(&h.TrustedProxies),
 		"trusted_proxies_source": ipSource(&h.TrustedProxiesSourceRaw),
 		"trust_private":          toggle(func(on bool) { h.TrustPrivate = &on }),
@@ -138,7 +141,7 @@ func (p optionParser) parse(d *caddyfile.Dispenser) error {
 func list(field *[]string) optionReader {
 	return func(d *caddyfile.Dispenser) error {
 		option, args := d.Val(), d.RemainingArgs()
-		if len(args) > 1 && strings.EqualFold(args[0], "Bearer") && (option == "api_key" || option == "session_secret") {
+		if len(args) > 1 && strings.EqualFold(args[0], "Bearer") && slices.Contains([]string{"api_key", "public_tokens", "session_secret"}, option) {
 			args = args[1:]
 		}
 		switch {

@@ -17,6 +17,7 @@ func TestEveryOptionHasItsJSONTwin(t *testing.T) {
 	err := h.UnmarshalCaddyfile(caddyfile.NewTestDispenser(`contember {
 		api_key {env.KEY}
 		client_tokens pass
+		public_tokens {env.LOGIN} {env.READ}
 		trusted_proxies 10.0.0.0/8 private_ranges
 		trusted_proxies_source static 203.0.113.0/24
 		trusted_proxies {env.RANGES}
@@ -41,6 +42,7 @@ func TestEveryOptionHasItsJSONTwin(t *testing.T) {
 	WantSameJSON(t, string(got), `{
 		"api_key": "{env.KEY}",
 		"client_tokens": "pass",
+		"public_tokens": ["{env.LOGIN}", "{env.READ}"],
 		"trusted_proxies": ["10.0.0.0/8", "private_ranges", "{env.RANGES}"],
 		"trusted_proxies_source": {"source": "static", "ranges": ["203.0.113.0/24"]},
 		"trust_private": true,

@@ -2,6 +2,7 @@ package contember
 
 import (
 	"net/http"
+	"slices"
 
 	"github.com/caddy-contember/caddy-contember/internal/engine"
 	"github.com/caddy-contember/caddy-contember/internal/header"
@@ -44,8 +45,9 @@ var privilegedHeaders = []string{
 
 // credentials chooses what a request carries to the engine.
 type credentials struct {
-	backendKey string // as a value of Authorization
-	pass       bool   // a client's own token reaches the engine
+	backendKey string   // as a value of Authorization
+	public     []string // the tokens that stand for it
+	pass       bool     // a client's own token reaches the engine
 	keyring    *seal.Keyring
 	cookie     *session.Cookie
 }
@@ -90,11 +92,11 @@ func (c *credentials) choose(out session.Request) grant {
 	case seal.LooksSealed(token):
 		return c.open(credentialSealed, token)
 
-	case c.pass && bearer && token != loginPlaceholder:
+	case c.pass && bearer && !slices.Contains(c.public, token):
 		return grant{credential: credentialClient, authorization: []string{sent}}
 
 	default:
-		replaced := token != "" && token != loginPlaceholder
+		replaced := token != "" && !slices.Contains(c.public, token)
 		return grant{credential: credentialBackendKey, authorization: []string{c.backendKey}, flagged: true, replaced: replaced}
 	}
 }

@@ -51,7 +51,7 @@ func (o *observer) request(r *http.Request, c *client, out *outgoingRequest, for
 		metrics.tokensReplaced.Inc()
 		o.tokenReplaced.Do(func() {
 			o.logger.Warn("a client's own token was replaced with the backend key; if it is a deploy token, an API key "+
-				"or a session that should work, set client_tokens pass", zap.String("client_ip", c.ip))
+				"or a session that should work, set client_tokens pass; if it is built into an app, list it in public_tokens", zap.String("client_ip", c.ip))
 		})
 	}
 	if out.nested {

@@ -116,13 +116,13 @@ func (h *Handler) provisionCredentials() error {
 	if h.APIKey == "" {
 		return h.refuseKeyOptions()
 	}
-	key, err := setting.Secret(h.APIKey)
+	key, err := setting.Token(h.APIKey)
 	if err != nil {
 		return fmt.Errorf("api_key: %w", err)
 	}
-	if !secret.IsToken(key) {
-		return errors.New("api_key: the engine takes only ASCII letters, digits and underscores in a key; " +
-			"give the token alone, with no other text")
+	public, err := publicTokens(h.PublicTokens, key)
+	if err != nil {
+		return fmt.Errorf("public_tokens: %w", err)
 	}
 	if h.headers.forwarder, err = forwarderName(h.Forwarder); err != nil {
 		return fmt.Errorf("forwarder: %w", err)
@@ -150,7 +150,7 @@ func (h *Handler) provisionCredentials() error {
 		return fmt.Errorf("cookie_name: %w", err)
 	}
 	h.credentials = &credentials{
-		backendKey: bearerPrefix + key, pass: h.ClientTokens == clientTokensPass, keyring: keyring, cookie: cookie,
+		backendKey: bearerPrefix + key, public: public, pass: h.ClientTokens == clientTokensPass, keyring: keyring, cookie: cookie,
 	}
 	h.guard = &session.Guard{Cookie: cookie, Proxies: proxies.After(h), Observer: h.observer, AskFlag: h.headers.forwarder != "", AddFlag: h.FlagSessions}
 	if sealing {
@@ -166,6 +166,8 @@ func (h *Handler) refuseKeyOptions() error {
 	switch {
 	case h.ClientTokens != "":
 		option = "client_tokens"
+	case len(h.PublicTokens) > 0:
+		option = "public_tokens"
 	case h.Forwarder != "":
 		option = "forwarder"
 	case h.Sessions != "":
@@ -178,6 +180,24 @@ func (h *Handler) refuseKeyOptions() error {
 		return nil
 	}
 	return fmt.Errorf("%s: has no effect without api_key", option)
+}
+
+// publicTokens returns the tokens that stand for the backend key.
+func publicTokens(option []string, key string) ([]string, error) {
+	tokens := []string{loginPlaceholder}
+	for i, item := range option {
+		switch token, err := setting.Token(item); {
+		case err != nil:
+			return nil, fmt.Errorf("token %d: %w", i+1, err)
+		case token == key:
+			return nil, fmt.Errorf("token %d is the api_key, which no app may hold; make a key for the edge alone with caddy contember create-key", i+1)
+		case token == session.Placeholder || seal.LooksSealed(token):
+			return nil, fmt.Errorf("token %d stands for a session, not for an app", i+1)
+		default:
+			tokens = append(tokens, token)
+		}
+	}
+	return tokens, nil
 }
 
 // forwarderName returns the edge's own User-Agent, or "" for off.

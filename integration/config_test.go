@@ -42,6 +42,13 @@ func TestConfigurationErrors(t *testing.T) {
 		"sessions cookie":                     "sessions: has no effect without api_key",
 		"session_secret " + SecretA:           "session_secret: has no effect without api_key",
 
+		"public_tokens " + OtherKey:                 "public_tokens: has no effect without api_key",
+		WithKey + "public_tokens":                   "public_tokens: needs a value",
+		WithKey + "public_tokens a " + BackendKey:   "public_tokens: token 2 is the api_key",
+		WithKey + "public_tokens {env.UNSET_KEY}":   "public_tokens: token 1: {env.UNSET_KEY} is empty",
+		WithKey + "public_tokens {env.BAD_KEY}":     "public_tokens: token 1: the engine takes only",
+		WithKey + "public_tokens __SESSION_TOKEN__": "public_tokens: token 1 stands for a session",
+
 		WithKey + "session_secret":                                     "session_secret: needs a value",
 		WithKey + "session_secret " + SecretA[:31]:                     "session_secret: secret 1 has fewer than 32",
 		WithKey + "session_secret " + SecretA + " " + SecretB[:31]:     "session_secret: secret 2 has fewer than 32",

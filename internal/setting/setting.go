@@ -56,6 +56,15 @@ func Secret(setting string) (string, error) {
 	return "", errors.New("is empty")
 }
 
+// Token is Secret for a token of the engine.
+func Token(setting string) (string, error) {
+	token, err := Secret(setting)
+	if err == nil && !secret.IsToken(token) {
+		return "", errors.New("the engine takes only ASCII letters, digits and underscores in a key; give the token alone, with no other text")
+	}
+	return token, err
+}
+
 // Word checks that an option is unset or one of words.
 func Word(value string, words ...string) error {
 	if value == "" || slices.Contains(words, value) {

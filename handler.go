@@ -68,6 +68,8 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		return h.guard.ServeBackendKey(w, out, next)
 	case credentialCookie, credentialNone:
 		return h.guard.ServePlaceholder(w, out, next, outgoing.credential == credentialCookie)
+	case credentialClient:
+		return h.guard.ServeClientToken(w, out, next)
 	default:
 		return next.ServeHTTP(w, out.Request)
 	}

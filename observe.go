@@ -19,7 +19,8 @@ type observer struct {
 
 	// Requests can cause one warning of a kind per minute. The counters have the
 	// true numbers.
-	unreadableChain, keyRejected, replyBlocked, trustingAll, tokenReplaced, untrustedProxy, missingPort, flagUnknown oncePerMinute
+	unreadableChain, keyRejected, replyBlocked, trustingAll, tokenReplaced oncePerMinute
+	untrustedProxy, missingPort, flagUnknown, unlistedToken                oncePerMinute
 }
 
 func newObserver(logger *zap.Logger) *observer { return &observer{logger: logger} }
@@ -130,6 +131,13 @@ func (o *observer) KeyRejected() {
 	metrics.keyRejections.Inc()
 	o.keyRejected.Do(func() {
 		o.logger.Warn("the engine rejected the backend key; check that api_key is enabled and belongs to this engine")
+	})
+}
+
+func (o *observer) SignInWithClientToken(r *http.Request) {
+	o.unlistedToken.Do(func() {
+		o.logger.Warn("a sign-in came with a token of its own, so its session is raw, and gets neither the flag nor the cookie; "+
+			"if that token is built into an app, list it in public_tokens", zap.String("origin", truncate(r.Header.Get("Origin"), 256)))
 	})
 }
 

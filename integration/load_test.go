@@ -111,7 +111,7 @@ func inParallel(t *testing.T, workers, n int, work func(identity) bool) {
 }
 
 func TestLoadKeepsClientsApart(t *testing.T) {
-	e, client := startLoad(t, WithKey, mirror)
+	e, client := startLoad(t, flagSessions, mirror) // so that each sign-in is followed by a question
 	inParallel(t, 32, loadSize(1000, 100_000), func(id identity) bool {
 		if key, err := id.visit(t, client, e.Addr); err != nil || key != BackendKey {
 			t.Errorf("%d: key %q, %v", id, key, err)

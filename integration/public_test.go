@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"net/url"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -32,4 +33,29 @@ func TestPublicTokensStandForTheKey(t *testing.T) {
 	for _, own := range []string{RawToken, OtherKey[:39], strings.ToUpper(OtherKey)} {
 		e.From(PublicPeer, "Authorization: Bearer "+own).WantHeader(headerAuthorization, "Bearer "+own)
 	}
+}
+
+func TestASignInWithAnUnlistedTokenIsNamed(t *testing.T) {
+	for _, options := range []string{flagSessions, cookieMode} {
+		for _, signIn := range [][]string{
+			{"/tenant", signInBody},
+			{"/tenant", `{"query":"mutation { a: signInPasswordless { ok } }"}`, "Transfer-Encoding: chunked"},
+			{"/tenant", "query=" + url.QueryEscape(signInQuery), "Content-Type: application/x-www-form-urlencoded"},
+		} {
+			e := startEcho(t, Shortcut(options+"public_tokens another"))
+			e.PostTo("/content/a/b", signInBody, appToken)
+			e.Post(`{"query":"mutation { changeMyProfile(name: \"signIn\") { ok } }"}`, appToken)
+			wantWarning(t)
+			for range 2 {
+				e.PostTo(signIn[0], signIn[1], append(signIn[2:], appToken)...).WantBody(signIn[1])
+			}
+			LogLine(t, "a sign-in came with a token of its own")
+			wantWarning(t, "public_tokens")
+		}
+	}
+	startEcho(t, Shortcut(WithKey)).Post(signInBody, appToken).WantBody(signInBody)
+	wantWarning(t)
+
+	StartEdge(t, flagSessions).Post(signInBody, appToken)
+	wantWarning(t, "was replaced", "public_tokens")
 }

@@ -29,25 +29,38 @@ type operation struct {
 	variables object // nil if the request cannot carry any
 }
 
-// flag adds the option to each sign-in, and reports whether anything changed.
-func (op *operation) flag() bool {
+// parse returns the document and the mutation that runs, or nil if op cannot be a sign-in.
+func (op *operation) parse() (*ast.QueryDocument, *ast.OperationDefinition) {
 	// U+FFFD may be all that decoding has left of a character in a password.
 	if !strings.Contains(op.query, "signIn") || strings.ContainsRune(op.query, utf8.RuneError) {
-		return false
+		return nil, nil
 	}
-	source := &ast.Source{Input: op.query}
-	doc, err := parser.ParseQueryWithTokenLimit(source, maxTokens)
+	doc, err := parser.ParseQueryWithTokenLimit(&ast.Source{Input: op.query}, maxTokens)
 	if err != nil {
-		return false
+		return nil, nil
 	}
 	chosen := doc.Operations.ForName(op.name)
 	if chosen == nil || chosen.Operation != ast.Mutation {
+		return nil, nil
+	}
+	return doc, chosen
+}
+
+func (op *operation) signsIn() bool {
+	doc, chosen := op.parse()
+	return doc != nil && len(signInFields(doc, chosen)) > 0
+}
+
+// flag adds the option to each sign-in, and reports whether anything changed.
+func (op *operation) flag() bool {
+	doc, chosen := op.parse()
+	if doc == nil {
 		return false
 	}
 
 	// The operations that do not run are edited too. Two fields with one name must
 	// keep equal arguments, and one of them may be in a fragment that is shared.
-	text := newEditor(source)
+	text := newEditor(&ast.Source{Input: op.query})
 	for _, definition := range doc.Operations {
 		for _, field := range signInFields(doc, definition) {
 			text.flagLiteral(field)

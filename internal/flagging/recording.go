@@ -1,6 +1,7 @@
 package flagging
 
 import (
+	"bytes"
 	"io"
 	"net/http"
 	"net/url"
@@ -48,6 +49,22 @@ func (rec *Recording) wholeBody() ([]byte, bool) {
 	rec.mu.Lock()
 	defer rec.mu.Unlock()
 	return rec.body, rec.complete
+}
+
+// SignsIn reports whether the request is sure to be a sign-in.
+func (rec *Recording) SignsIn() bool {
+	text, _ := rec.wholeBody()
+	if len(text) == 0 {
+		text = []byte(rec.query)
+	}
+	if !bytes.Contains(text, []byte("signIn")) {
+		return false
+	}
+	_, op, ok := readJSON(text)
+	if !rec.isJSON {
+		op, ok = readForm(text)
+	}
+	return ok && op.signsIn()
 }
 
 // MayAskForFlag reports whether the request mentions trustForwardedClientInfo, or might

@@ -96,17 +96,18 @@ func encode(value any) json.RawMessage {
 	return bytes.TrimSpace(text.Bytes())
 }
 
+func readJSON(body []byte) (request object, op operation, ok bool) {
+	ok = len(body) <= maxSize && json.Unmarshal(body, &request) == nil &&
+		request.get("query", &op.query) && request.get("operationName", &op.name) && request.get("variables", &op.variables)
+	return request, op, ok
+}
+
 func flagJSON(body []byte) ([]byte, bool) {
-	var request object
-	var op operation
-	if len(body) > maxSize || json.Unmarshal(body, &request) != nil ||
-		!request.get("query", &op.query) || !request.get("operationName", &op.name) || !request.get("variables", &op.variables) {
-		return nil, false
-	}
+	request, op, ok := readJSON(body)
 	if op.variables == nil {
 		op.variables = make(object)
 	}
-	if !op.flag() {
+	if !ok || !op.flag() {
 		return nil, false
 	}
 	request["query"] = encode(op.query)
@@ -116,15 +117,19 @@ func flagJSON(body []byte) ([]byte, bool) {
 	return encode(request), true
 }
 
-// flagForm is for a query string or a form, where the engine reads no JSON
-// variables. Only the query parameter changes.
-func flagForm(form []byte) ([]byte, bool) {
+// readForm is for a query string or a form, where the engine reads no JSON variables.
+func readForm(form []byte) (op operation, ok bool) {
 	if len(form) > maxSize {
-		return nil, false
+		return op, false
 	}
 	values, err := url.ParseQuery(string(form))
-	op := operation{query: values.Get("query"), name: values.Get("operationName")}
-	if err != nil || len(values["query"]) != 1 || !op.flag() {
+	return operation{query: values.Get("query"), name: values.Get("operationName")}, err == nil && len(values["query"]) == 1
+}
+
+// flagForm changes only the query parameter.
+func flagForm(form []byte) ([]byte, bool) {
+	op, ok := readForm(form)
+	if !ok || !op.flag() {
 		return nil, false
 	}
 	pairs := strings.Split(string(form), "&")

@@ -41,6 +41,7 @@ type Observer interface {
 	TokensSealed(count int)
 	FlagAsked(flagged bool, doubt error)
 	KeyRejected()
+	SignInWithClientToken(r *http.Request)
 	HostLacksPort(origin, host string)
 	ReplyBlocked(r *http.Request, reason error)
 }
@@ -77,6 +78,21 @@ func (g *Guard) FlagSignIns(r *http.Request) (unread io.ReadCloser) {
 		return flagging.Request(r)
 	}
 	return nil
+}
+
+// ServeClientToken runs next for a request with a token of the client's own. A sign-in
+// with such a token gets neither the flag nor the cookie, so it is reported if the
+// operator has asked for either.
+func (g *Guard) ServeClientToken(w http.ResponseWriter, r Request, next caddyhttp.Handler) error {
+	if !g.AddFlag && !g.Cookie.enabled || !g.reachesTenant(r.Request) {
+		return next.ServeHTTP(w, r.Request)
+	}
+	recording := flagging.Record(r.Request)
+	err := next.ServeHTTP(w, r.Request)
+	if recording.SignsIn() {
+		g.Observer.SignInWithClientToken(r.Request)
+	}
+	return err
 }
 
 // streams reports whether r is sure to reach a route of the engine that mints no

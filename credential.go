@@ -55,6 +55,7 @@ type credentials struct {
 // grant is the credential of one request.
 type grant struct {
 	authorization []string // the header that the engine gets
+	session       string   // the token that was opened, if any
 	credential    credential
 	flagged       bool // the engine is known to believe our headers
 	replaced      bool // the client sent a token of its own, and it was dropped
@@ -112,7 +113,8 @@ func (c *credentials) open(from credential, sealed string) grant {
 	if !ok {
 		return grant{credential: from, rejected: true}
 	}
-	return grant{credential: from, authorization: []string{string(value)}, flagged: seal.IsFlagged(sealed)}
+	text := string(value)
+	return grant{credential: from, authorization: []string{text}, session: text[len(bearerPrefix):], flagged: seal.IsFlagged(sealed)}
 }
 
 // reject answers a request whose sealed token did not open.

@@ -52,6 +52,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	if h.credentials != nil {
 		outgoing.grant = h.credentials.authorize(out)
 	}
+	state.credential, state.session = credentialNames[outgoing.credential], outgoing.session
 	h.observer.request(r, &state.client, outgoing, forged)
 	if outgoing.rejected {
 		h.credentials.reject(w, out, outgoing.credential)

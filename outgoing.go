@@ -40,7 +40,7 @@ func newOutgoingRequest(r *http.Request, state *requestState) (*outgoingRequest,
 		// before the first of ours, such as tracing, had passed on a copy.
 		o.request.Body = state.unreadBody
 	}
-	return o, session.Request{Request: &o.request, Client: &state.client}
+	return o, session.Request{Request: &o.request, Client: state}
 }
 
 // restoreCredential is for a handler in a handle_response route, which has dropped

@@ -1,17 +1,25 @@
 package contember
 
 import (
+	"crypto/sha256"
+	"encoding/hex"
 	"io"
 	"net/http"
+	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/caddy-contember/caddy-contember/internal/chain"
 )
 
 // requestState is what our handlers know about one request. It is kept among Caddy's
 // variables, which all copies of the request share, error routes included. A later
 // handler needs it, since an earlier one has removed the headers that named the client.
 type requestState struct {
-	client client
+	client
+
+	credential string // its name, once a handler has chosen one
+	session    string // the raw token, if it came sealed or is being sealed
 
 	// Stands in for the request's body once flag_sessions has read from that. It has
 	// all that the client sent, for an error route that tries another engine.
@@ -20,7 +28,7 @@ type requestState struct {
 
 const stateVar = "contember.request_state"
 
-// String keeps the state out of any placeholder that names its variable.
+// String keeps the session out of any placeholder that names the variable.
 func (*requestState) String() string { return "" }
 
 // state returns the state of r. The first handler to ask finds the client, and makes
@@ -30,9 +38,32 @@ func (rs *resolver) state(r *http.Request) *requestState {
 	state, known := vars[stateVar].(*requestState)
 	if !known {
 		state = &requestState{client: rs.resolve(r)}
-		var ip any = state.client.ip
-		vars[stateVar], vars[caddyhttp.ClientIPVarKey] = state, ip
-		replacer(r).Set("http.contember.client_ip", ip)
+		vars[stateVar], vars[caddyhttp.ClientIPVarKey] = state, state.ip
+		replacer(r).Map(state.placeholder)
 	}
 	return state
+}
+
+// SetSession takes the token that a sign-in has made.
+func (s *requestState) SetSession(token string) { s.session = token }
+
+// placeholder serves {http.contember.*}. Nothing is computed until one is read.
+func (s *requestState) placeholder(key string) (any, bool) {
+	name, ours := strings.CutPrefix(key, "http.contember.")
+	switch {
+	case !ours:
+		return nil, false
+	case name == "client_ip":
+		return s.ip, true
+	case name == "source":
+		return chain.OriginNames[s.origin], true
+	case name == "credential":
+		return s.credential, true
+	case name == "session" && s.session != "":
+		// The engine's token_hash starts the same way.
+		hash := sha256.Sum256([]byte(s.session))
+		return hex.EncodeToString(hash[:8]), true
+	default:
+		return "", name == "session"
+	}
 }

@@ -30,6 +30,8 @@ type Client interface {
 	PeerTrusted() bool
 	// SpeakFor makes r name the client even to an engine that sees no flag.
 	SpeakFor(r *http.Request)
+	// SetSession is told the raw token of the session that the client has just got.
+	SetSession(token string)
 }
 
 func (r Request) replacer() *caddy.Replacer {

@@ -3,6 +3,7 @@ package session
 import (
 	"bytes"
 	"compress/gzip"
+	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"io"
@@ -75,12 +76,27 @@ func (g *Guard) sealReply(w http.ResponseWriter, r Request, body []byte, ask fun
 		g.Cookie.set(w, r, string(sealToken(nil, inCookie)), cookieMaxAge)
 	}
 	if count > 0 {
+		if setCookie {
+			tokens = []seal.Token{inCookie}
+		}
+		r.Client.SetSession(sessionAmong(tokens, body))
 		g.Observer.TokensSealed(count)
 		headers["Cache-Control"] = []string{"no-store"}
 		dropValidators(headers)
 	}
 	headers["Content-Length"] = []string{strconv.Itoa(len(sealed))}
 	return sealed, nil
+}
+
+// sessionAmong returns the one of a reply's tokens that is the new session, or "" if that
+// cannot be told. The others may be an identity provider's values.
+func sessionAmong(tokens []seal.Token, body []byte) string {
+	for _, token := range tokens {
+		if text := hex.EncodeToString(token[:]); len(tokens) == 1 || bytes.Contains(body, []byte(`"token":"`+text)) {
+			return text
+		}
+	}
+	return ""
 }
 
 // decodeBody undoes gzip, which an upstream may use although it was not asked to.

@@ -23,11 +23,18 @@ import (
 
 const adminToken = OtherKey
 
-// fakeEngine answers the check's four queries as an engine does. The suite under
+const listedKeys = `{"data":{
+	"globalApiKeys":[
+		{"id":"key-0","description":"spare","enabled":true,"identity":{"id":"spare"}},
+		{"id":"key-1","description":"edge","enabled":true,"identity":{"id":"global"}},
+		{"id":"key-2","description":"retired","enabled":false,"identity":{"id":"retired"}}],
+	"projects":[{"apiKeys":[]},{"apiKeys":[{"id":"key-3","description":"blog edge","enabled":true,"identity":{"id":"in-blog"}}]}]}}`
+
+// fakeEngine answers the check's queries as an engine does. The suite under
 // e2e runs the command against real ones.
 type fakeEngine struct {
 	unflagged, old, rateLimited, noLogin, refusesSignIn, losesEntry bool
-	roles, projectRole, edgeAddress                                 string
+	roles, projectRole, edgeAddress, keys                           string
 
 	mu    sync.Mutex
 	entry map[string]any
@@ -50,10 +57,14 @@ func (f *fakeEngine) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		refuse(401, "Authentication required")
 	case token != BackendKey && token != adminToken:
 		refuse(401, "Authorization failure: API key was not found: \x1b[2J"+token)
+	case asks("globalApiKeys") && token == adminToken && !f.old:
+		ReplyJSON(cmp.Or(f.keys, listedKeys))(w, r)
+	case asks("globalApiKeys"):
+		refuse(400, `Cannot query field "globalApiKeys" on type "Query".`)
 	case asks("{ me ") && f.noLogin:
-		ReplyJSON(`{"data":{"me":{"roles":[]}}}`)(w, r)
+		ReplyJSON(`{"data":{"me":{"id":"in-blog","roles":[]}}}`)(w, r)
 	case asks("{ me "):
-		ReplyJSON(`{"data":{"me":{"roles":["login"`+f.roles+`],"projects":[{"project":{"slug":"blog"},"memberships":[{"role":"`+f.projectRole+`"}]}]}}}`)(w, r)
+		ReplyJSON(`{"data":{"me":{"id":"global","roles":["login"`+f.roles+`],"projects":[{"project":{"slug":"blog"},"memberships":[{"role":"`+f.projectRole+`"}]}]}}}`)(w, r)
 	case asks("authLog") && f.old:
 		refuse(400, `Cannot query field "authLog" on type "Query".`)
 	case asks("authLog") && token != adminToken, asks("signIn") && (f.noLogin || f.refusesSignIn):
@@ -115,6 +126,10 @@ func TestCheck(t *testing.T) {
 		"forwarder off":             {Proxied(WithKey + "forwarder off"), &fakeEngine{}, "warn addresses, warn forwarded_for", "forwarder off"},
 		"unflagged":                 {good, &fakeEngine{unflagged: true}, "fail flag, fail user_agent", "lacks trustForwardedClientInfo"},
 		"unflagged, forwarder off":  {Shortcut(WithKey + "forwarder off"), &fakeEngine{unflagged: true}, "warn flag", "stays unproven"},
+		"a global key":              {good, &fakeEngine{}, "", `uses the key key-1, "edge"`},
+		"a project's key":           {good, &fakeEngine{noLogin: true}, "warn audit_entry", `uses the key key-3, "blog edge"`},
+		"an unlisted key":           {good, &fakeEngine{keys: `{"data":{}}`}, "warn key", "none of its permanent keys"},
+		"no list of keys":           {good, &fakeEngine{keys: `{"errors":[{"message":"no"}]}`}, "warn key", "does not list its keys"},
 		"a few roles":               {good, &fakeEngine{projectRole: "public"}, "", "its roles: login, public in blog\n"},
 		"many roles":                {good, &fakeEngine{roles: strings.Repeat(`,"r"`, 500)}, "", "its roles: login, r, r, r, r, and 497 more\n"},
 		"sign-in refused":           {good, &fakeEngine{refusesSignIn: true}, "fail audit_entry", "refuses the sign-in"},

@@ -6,6 +6,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"net/http"
 	"slices"
 	"strings"
@@ -33,7 +34,8 @@ type checker struct {
 	edge, engine *tenant.API
 	results      map[string]Result
 	report       Report
-	canSignIn    bool // the key has the login role
+	keyIdentity  string // empty unless the engine accepts the key
+	canSignIn    bool   // the key has the login role
 }
 
 // Run checks a deployment. It returns an error only for unusable options; what
@@ -51,6 +53,7 @@ func Run(ctx context.Context, options Options) (Report, error) {
 	c := checker{edge: edge, engine: engine, results: make(map[string]Result)}
 	// With no way to read the entry, do not leave one.
 	if edgeOK, engineOK := c.checkEdge(ctx), c.checkEngine(ctx); edgeOK && engineOK {
+		c.nameKey(ctx)
 		if entry, ok := c.probe(ctx); ok {
 			c.judge(entry)
 		}
@@ -76,6 +79,7 @@ func (c *checker) pass(name, message string)         { c.record(name, Pass, mess
 func (c *checker) fail(name, message, remedy string) { c.record(name, Fail, message, remedy) }
 
 type identity struct {
+	ID       string
 	Roles    []string
 	Projects []struct {
 		Project     struct{ Slug string }
@@ -86,7 +90,7 @@ type identity struct {
 // checkEdge asks the engine, through the edge, who an anonymous caller is.
 func (c *checker) checkEdge(ctx context.Context) bool {
 	var data struct{ Me *identity }
-	err := c.edge.Call(ctx, `{ me { roles projects { project { slug } memberships { role } } } }`, nil, nil, &data)
+	err := c.edge.Call(ctx, `{ me { id roles projects { project { slug } memberships { role } } } }`, nil, nil, &data)
 	if err == nil && data.Me == nil {
 		err = errors.New("the edge's reply names no identity")
 	}
@@ -99,6 +103,7 @@ func (c *checker) checkEdge(ctx context.Context) bool {
 	switch {
 	case !refused:
 		c.pass("key", "the engine accepts the backend key")
+		c.keyIdentity = data.Me.ID
 		c.checkRoles(*data.Me)
 	case strings.Contains(refusal.Message, "Authentication required"):
 		c.fail("key", "the edge adds no backend key", "Reach the engine through contember_proxy, with an api_key.")
@@ -106,6 +111,23 @@ func (c *checker) checkEdge(ctx context.Context) bool {
 		c.fail("key", "the engine refuses the backend key: "+err.Error(), "Set api_key to an enabled key of this engine.")
 	}
 	return !refused
+}
+
+// nameKey says which key the edge uses. After a reload that did nothing, it is not the
+// one that the operator believes.
+func (c *checker) nameKey(ctx context.Context) {
+	keys, err := c.engine.Keys(ctx)
+	i := slices.IndexFunc(keys, func(key tenant.ListedKey) bool { return key.Identity.ID == c.keyIdentity })
+	switch {
+	case err != nil:
+		c.record("key", Warn, "the engine accepts the backend key, but does not list its keys: "+err.Error(), "Use a token with the super_admin role.")
+	case i < 0:
+		c.record("key", Warn, "the engine accepts the backend key, but it is none of its permanent keys",
+			"Switch to a key from create-key, and see that --engine is the engine behind --edge.")
+	default:
+		c.report.KeyID = c.engine.Printable(keys[i].ID)
+		c.pass("key", fmt.Sprintf("the edge uses the key %s, %q", keys[i].ID, keys[i].Description))
+	}
 }
 
 func (c *checker) checkRoles(key identity) {

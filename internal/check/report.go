@@ -29,6 +29,7 @@ type Result struct {
 // public API.
 type Report struct {
 	OK          bool     `json:"ok"`
+	KeyID       string   `json:"key_id,omitempty"`
 	ClientIP    string   `json:"client_ip,omitempty"`
 	ForwarderIP string   `json:"forwarder_ip,omitempty"`
 	Checks      []Result `json:"checks"`

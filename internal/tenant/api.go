@@ -19,7 +19,8 @@ import (
 	"github.com/caddy-contember/caddy-contember/internal/secret"
 )
 
-const maxReply = 1 << 20
+// maxReply leaves room for the list of all keys of a large installation.
+const maxReply = 32 << 20
 
 // API calls the Tenant API at one URL, and at no other.
 type API struct {

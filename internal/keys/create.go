@@ -1,8 +1,7 @@
-// Package keys makes a backend key for the edge.
+// Package keys makes and disables backend keys for the edge.
 package keys
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -33,7 +32,7 @@ type Key struct {
 
 // Maker makes the key that its Options describe.
 type Maker struct {
-	api     *tenant.API
+	admin
 	options Options
 	roles   map[string][]string // by project
 }
@@ -47,7 +46,7 @@ func New(options Options) (*Maker, error) {
 	if !options.Login && len(options.Projects) == 0 {
 		return nil, errors.New("the key would have no role; give --login, --project <slug>:<role>, or both")
 	}
-	m := &Maker{api: api, options: options, roles: make(map[string][]string)}
+	m := &Maker{admin: admin{api}, options: options, roles: make(map[string][]string)}
 	for _, membership := range options.Projects {
 		slug, role, _ := strings.Cut(membership, ":")
 		switch {
@@ -86,9 +85,8 @@ func (m *Maker) make(ctx context.Context, deliver func(Key) error) error {
 	if err = m.finish(ctx, key, slugs, deliver); err == nil {
 		return nil
 	}
-	if _, failure := m.mutate(context.WithoutCancel(ctx), `mutation($id: String!) { result: disableApiKey(id: $id) { `+outcome+` } }`,
-		map[string]any{"id": key.ID}); failure != nil {
-		return fmt.Errorf("%w; the half-made key %s is still enabled, so disable it with disableApiKey: %w", err, key.ID, failure)
+	if failure := m.disable(context.WithoutCancel(ctx), key.ID); failure != nil {
+		return fmt.Errorf("%w; the half-made key %s is still enabled, so disable it with disable-key: %w", err, key.ID, failure)
 	}
 	return fmt.Errorf("%w; the half-made key %s was disabled", err, key.ID)
 }
@@ -163,37 +161,4 @@ func (m *Maker) join(ctx context.Context, key Key, slug string) error {
 		return fmt.Errorf("adding the key to the project %q: %w", slug, err)
 	}
 	return nil
-}
-
-const outcome = "ok error { developerMessage }"
-
-// mutate runs a mutation that has the alias "result", and returns any key in it.
-func (m *Maker) mutate(ctx context.Context, query string, variables map[string]any) (Key, error) {
-	var data struct {
-		Result struct {
-			OK     bool
-			Error  struct{ DeveloperMessage string }
-			Result struct{ APIKey Key }
-		}
-	}
-	if err := m.call(ctx, query, variables, &data); err != nil {
-		return Key{}, err
-	}
-	if !data.Result.OK {
-		return Key{}, fmt.Errorf("the engine refuses: %s", cmp.Or(data.Result.Error.DeveloperMessage, "it gives no reason"))
-	}
-	return data.Result.Result.APIKey, nil
-}
-
-// call adds a remedy to any error.
-func (m *Maker) call(ctx context.Context, query string, variables map[string]any, data any) error {
-	err := m.api.Call(ctx, query, variables, nil, data)
-	switch _, refused := errors.AsType[*tenant.Refusal](err); {
-	case err == nil || ctx.Err() != nil:
-		return err
-	case refused:
-		return fmt.Errorf("the engine refuses: %w; CONTEMBER_ADMIN_TOKEN needs the super_admin role, and --engine must be the engine's own URL", err)
-	default:
-		return fmt.Errorf("%w. %s", err, m.api.Remedy(err))
-	}
 }

@@ -1,0 +1,54 @@
+package keys
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/caddy-contember/caddy-contember/internal/tenant"
+)
+
+// admin calls the engine with the administrator's token.
+type admin struct{ api *tenant.API }
+
+func (a admin) disable(ctx context.Context, id string) error {
+	_, err := a.mutate(ctx, `mutation($id: String!) { result: disableApiKey(id: $id) { `+outcome+` } }`, map[string]any{"id": id})
+	return err
+}
+
+const outcome = "ok error { developerMessage }"
+
+// mutate runs a mutation that has the alias "result", and returns any key in it.
+func (a admin) mutate(ctx context.Context, query string, variables map[string]any) (Key, error) {
+	var data struct {
+		Result struct {
+			OK     bool
+			Error  struct{ DeveloperMessage string }
+			Result struct{ APIKey Key }
+		}
+	}
+	if err := a.call(ctx, query, variables, &data); err != nil {
+		return Key{}, err
+	}
+	if !data.Result.OK {
+		return Key{}, fmt.Errorf("the engine refuses: %s", cmp.Or(data.Result.Error.DeveloperMessage, "it gives no reason"))
+	}
+	return data.Result.Result.APIKey, nil
+}
+
+func (a admin) call(ctx context.Context, query string, variables map[string]any, data any) error {
+	return a.explain(ctx, a.api.Call(ctx, query, variables, nil, data))
+}
+
+// explain adds a remedy to any error of a call.
+func (a admin) explain(ctx context.Context, err error) error {
+	switch _, refused := errors.AsType[*tenant.Refusal](err); {
+	case err == nil || ctx.Err() != nil:
+		return err
+	case refused:
+		return fmt.Errorf("the engine refuses: %w; CONTEMBER_ADMIN_TOKEN needs the super_admin role, and --engine must be the engine's own URL", err)
+	default:
+		return fmt.Errorf("%w. %s", err, a.api.Remedy(err))
+	}
+}

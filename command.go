@@ -19,9 +19,11 @@ import (
 
 func init() {
 	caddycmd.RegisterCommand(caddycmd.Command{
-		Name:      "contember",
-		Short:     "Commands for an edge in front of Contember",
-		CobraFunc: func(cmd *cobra.Command) { cmd.AddCommand(newCreateKeyCommand(), newCheckCommand()) },
+		Name:  "contember",
+		Short: "Commands for an edge in front of Contember",
+		CobraFunc: func(cmd *cobra.Command) {
+			cmd.AddCommand(newCreateKeyCommand(), newCheckCommand(), newDisableKeyCommand())
+		},
 	})
 }
 
@@ -74,7 +76,7 @@ error. If a step fails once the key exists, the key is disabled.
 				})
 			}
 			if err == nil {
-				cmd.PrintErrf("Made the key %q. Keep this id: disableApiKey needs it.\n", made.ID)
+				cmd.PrintErrf("Made the key %q. Keep this id: disable-key needs it.\n", made.ID)
 			}
 			return err
 		},
@@ -124,5 +126,34 @@ The exit status is 0 only if no check failed.`,
 	cmd.Flags().StringVar(&options.Edge, "edge", "", "The API's base URL as clients reach it, with any path prefix")
 	addEngineFlags(cmd, &options.Engine, &options.Timeout)
 	cmd.Flags().BoolVar(&asJSON, "json", false, "Print the result as JSON")
+	return cmd
+}
+
+func newDisableKeyCommand() *cobra.Command {
+	var options keys.DisableOptions
+	cmd := &cobra.Command{
+		Use:   "disable-key --engine <url> [--edge <url>]... <id>",
+		Short: "Disables a key that no edge uses any more",
+		Long: `Disables the API key with this id, on an engine from 2.2 on. Sessions that were
+made with the key stay valid.
+
+It first asks each --edge which key it uses. If one still uses this key, or cannot
+be asked, the key stays enabled. Name every edge by its own URL: through a load
+balancer, only one of them would be asked.
+
+` + engineAccessHelp,
+		Args:         cobra.ExactArgs(1),
+		SilenceUsage: true,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			options.ID, options.AdminToken = args[0], readAdminToken()
+			done, err := keys.Disable(cmd.Context(), options)
+			if err == nil {
+				_, err = fmt.Fprintln(cmd.OutOrStdout(), done)
+			}
+			return err
+		},
+	}
+	addEngineFlags(cmd, &options.Engine, &options.Timeout)
+	cmd.Flags().StringArrayVar(&options.Edges, "edge", nil, "The base URL of an edge that must no longer use the key; may be repeated")
 	return cmd
 }

@@ -9,6 +9,7 @@ import (
 	"log"
 	"net/http"
 	"net/http/httptest"
+	"regexp"
 	"strings"
 	"sync"
 	"testing"
@@ -36,8 +37,9 @@ type fakeEngine struct {
 	unflagged, old, rateLimited, noLogin, refusesSignIn, losesEntry bool
 	roles, projectRole, edgeAddress, keys                           string
 
-	mu    sync.Mutex
-	entry map[string]any
+	mu       sync.Mutex
+	entry    map[string]any
+	disabled []string
 }
 
 func (f *fakeEngine) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -57,6 +59,9 @@ func (f *fakeEngine) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		refuse(401, "Authentication required")
 	case token != BackendKey && token != adminToken:
 		refuse(401, "Authorization failure: API key was not found: \x1b[2J"+token)
+	case asks("disableApiKey") && token == adminToken:
+		f.disabled = append(f.disabled, regexp.MustCompile(`key-\d`).FindString(string(body)))
+		ReplyJSON(`{"data":{"result":{"ok":true}}}`)(w, r)
 	case asks("globalApiKeys") && token == adminToken && !f.old:
 		ReplyJSON(cmp.Or(f.keys, listedKeys))(w, r)
 	case asks("globalApiKeys"):

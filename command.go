@@ -23,6 +23,14 @@ func init() {
 		Short: "Commands for an edge in front of Contember",
 		CobraFunc: func(cmd *cobra.Command) {
 			cmd.AddCommand(newCreateKeyCommand(), newCheckCommand(), newDisableKeyCommand())
+			// Left to itself, cobra answers an unknown subcommand with the help and status 0.
+			cmd.Args, cmd.SilenceUsage, cmd.FParseErrWhitelist.UnknownFlags = cobra.ArbitraryArgs, true, true
+			cmd.RunE = func(cmd *cobra.Command, args []string) error {
+				if len(args) == 0 {
+					return cmd.Help()
+				}
+				return fmt.Errorf("unknown command %s; use create-key, check or disable-key", secret.Quote(args[0]))
+			}
 		},
 	})
 }

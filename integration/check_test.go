@@ -274,3 +274,16 @@ func TestCheckGivesEachFailureItsRemedy(t *testing.T) {
 		t.Error(out)
 	}
 }
+
+func TestAMistypedSubcommandFails(t *testing.T) {
+	for _, args := range [][]string{{"chek"}, {"create_key", "--engine", "http://a", "--login"}, {BackendKey}} {
+		_, err := run(t.Context(), io.Discard, args...)
+		if WantNoSecret(t, fmt.Sprint(err)); !strings.Contains(fmt.Sprint(err), "use create-key, check or disable-key") {
+			t.Errorf("%q gave %v", args, err)
+		}
+	}
+	var help strings.Builder
+	if _, err := run(t.Context(), &help, []string{}...); err != nil || !strings.Contains(help.String(), "disable-key") {
+		t.Errorf("no subcommand gave %v and %s", err, &help)
+	}
+}

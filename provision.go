@@ -120,6 +120,11 @@ func (h *Handler) provisionCredentials() error {
 	if err != nil {
 		return fmt.Errorf("api_key: %w", err)
 	}
+	for option, values := range map[string][]string{"api_key": {h.APIKey}, "public_tokens": h.PublicTokens, "session_secret": h.SessionSecret} {
+		if slices.ContainsFunc(values, setting.NamesFile) {
+			h.observer.warn(option + " is the name of a file, and that name is taken for the secret; to read the file, write {file.<path>}")
+		}
+	}
 	public, err := publicTokens(h.PublicTokens, key)
 	if err != nil {
 		return fmt.Errorf("public_tokens: %w", err)
@@ -230,7 +235,7 @@ func newKeyring(option []string, key string) (*seal.Keyring, error) {
 			return nil, fmt.Errorf("secret %d: %w", i+1, err)
 		}
 		if utf8.RuneCountInString(value) < minSecretLength {
-			return nil, fmt.Errorf("secret %d has fewer than %d characters; make one with: openssl rand -hex 32", i+1, minSecretLength)
+			return nil, fmt.Errorf("secret %d has fewer than %d characters; make one with openssl rand -hex 32, and name its file as {file.<path>}", i+1, minSecretLength)
 		}
 		secrets = append(secrets, value)
 	}

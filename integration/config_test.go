@@ -28,6 +28,8 @@ func TestConfigurationErrors(t *testing.T) {
 		"api_key {file./no/such/file}":           "api_key: open /no/such/file",
 		"api_key {" + BackendKey + "}":           "api_key: unknown placeholder",
 		"api_key=" + BackendKey:                  "unknown option (a value that looks like a secret)",
+		"api_key contember.key":                  "name its file as {file.<path>}",
+		"api_key $CONTEMBER_API_KEY":             "its variable as {env.<NAME>}",
 		"apikey " + BackendKey:                   `unknown option "apikey"`,
 
 		WithKey + "client_tokens keep":        `client_tokens: unknown value "keep"; use replace or pass`,
@@ -126,6 +128,15 @@ func TestConfigurationWarnings(t *testing.T) {
 		if !strings.Contains(got, want) || want == "" && got != "" {
 			t.Errorf("%s\nlogged %q, want %q", options, got, want)
 		}
+	}
+}
+
+func TestASecretThatIsAFilesNameIsNamed(t *testing.T) {
+	t.Chdir(t.TempDir())
+	name := WriteFile(t, "contember_secret_with_a_long_file_name", OtherKey)
+	for option, before := range map[string]string{"api_key": "", "public_tokens": WithKey, "session_secret": WithKey} {
+		StartEdge(t, before+option+" "+name)
+		wantWarning(t, option+" is the name of a file", "{file.<path>}")
 	}
 }
 

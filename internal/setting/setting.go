@@ -59,10 +59,21 @@ func Secret(setting string) (string, error) {
 // Token is Secret for a token of the engine.
 func Token(setting string) (string, error) {
 	token, err := Secret(setting)
-	if err == nil && !secret.IsToken(token) {
-		return "", errors.New("the engine takes only ASCII letters, digits and underscores in a key; give the token alone, with no other text")
+	if err != nil || secret.IsToken(token) {
+		return token, err
 	}
-	return token, err
+	advice := "give the token alone, with no other text"
+	if !placeholderPattern.MatchString(setting) {
+		advice += ", or name its file as {file.<path>} or its variable as {env.<NAME>}"
+	}
+	return "", errors.New("the engine takes only ASCII letters, digits and underscores in a key; " + advice)
+}
+
+// NamesFile reports whether a secret is written as the bare path of a file, which would
+// make the path itself the secret.
+func NamesFile(setting string) bool {
+	info, err := os.Stat(setting)
+	return err == nil && !info.IsDir()
 }
 
 // Word checks that an option is unset or one of words.

@@ -290,3 +290,18 @@ func TestANamedRouteKeepsTheGuardBesideTheShortcut(t *testing.T) {
 	StartSite(t, site+Shortcut(WithKey)+"plugin_guard")
 	wantWarning(t, "plugin_guard, so the engine's requests skip")
 }
+
+func TestAShortcutWithoutAKeySaysWhatItLeavesUndone(t *testing.T) {
+	for site, want := range map[string]int{
+		Shortcut(""): 1,
+		"contember_proxy /tenant* UPSTREAM {\n" + WithKey + "}\n" + Shortcut(""): 1,
+		Shortcut(WithKey): 0,
+		Shortcut(WithKey + "handle_response {\n" + Shortcut("") + "}"): 0,
+	} {
+		StartSite(t, site)
+		if got := strings.Count(strings.Join(logged("info"), ""), "has no api_key"); got != want {
+			t.Errorf("%s\nsaid so %d times", site, got)
+		}
+		wantWarning(t)
+	}
+}

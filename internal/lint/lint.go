@@ -110,6 +110,7 @@ func (report *Report) checkSite(server *caddyhttp.Server, site *site) {
 		report.warn(site, separatedProxy(h))
 		report.note(site, keptInNamedRoute(h))
 	}
+	report.note(site, keylessShortcut(site))
 	s := newSimulator(site)
 	s.checks = []check{newEdgeCheck(s, site), newShadowCheck(s), newSpellingCheck(), newTrustCheck(server), newClientIPCheck(server, site)}
 	if !s.run() {

@@ -6,6 +6,7 @@ import { Admin } from './lib/api.js'
 import { startEdge } from './lib/edge.js'
 import { findEngine } from './lib/engine.js'
 import { stopAll } from './lib/processes.js'
+import operationTests from './operations.js'
 import sessionTests from './sessions.js'
 
 const engine = await findEngine()
@@ -22,3 +23,4 @@ describe('sessions', () => sessionTests(context))
 describe('the stock admin', () => browserTests(context))
 describe('what the engine records', () => auditTests(context))
 describe('caddy contember', () => commandTests(context))
+describe('the manual', () => operationTests(context))

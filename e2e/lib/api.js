@@ -32,7 +32,7 @@ export async function graphql(url, query, { variables, token, from, headers, pat
 	request.end(method === 'GET' ? undefined : JSON.stringify({ query, variables }))
 	const [response] = await once(request, 'response')
 	const body = await text(response)
-	return { status: response.statusCode, body, ...JSON.parse(body) }
+	return { status: response.statusCode, headers: response.headers, body, ...body && JSON.parse(body) }
 }
 
 /** Sets things up at the engine, as its root. */

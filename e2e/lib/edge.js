@@ -8,16 +8,23 @@ import { freePort, scratch, start } from './processes.js'
 
 export const caddy = path.join(scratch, 'caddy')
 
+/** Makes a folder like an operator's, with ./caddy in it. */
+export function newFolder() {
+	const dir = fs.mkdtempSync(path.join(scratch, 'edge'))
+	fs.symlinkSync(caddy, path.join(dir, 'caddy'))
+	return dir
+}
+
 /**
- * Runs a site's directives on loopback and returns its URL. The listener takes
- * the PROXY protocol, so that a test can be a client at any address.
+ * Writes `sites` to a Caddyfile in `dir` and runs it on loopback. The listeners take the
+ * PROXY protocol, so that a test can be a client at any address. Returns a function that
+ * gives Caddy's log so far.
  */
-export async function startSite(directives, env) {
-	const port = await freePort()
-	const config = path.join(scratch, `Caddyfile.${port}`)
-	fs.writeFileSync(config, `{
-		admin off
+export function startCaddy(sites, env, { dir = newFolder(), globals = 'admin off' } = {}) {
+	fs.writeFileSync(path.join(dir, 'Caddyfile'), `{
+		${globals}
 		persist_config off
+		default_bind 127.0.0.1
 		servers {
 			listener_wrappers {
 				proxy_protocol {
@@ -26,12 +33,14 @@ export async function startSite(directives, env) {
 			}
 		}
 	}
-	http://:${port} {
-		bind 127.0.0.1
-		${directives}
-	}`)
-	const options = { env: { HOME: scratch, ...env } }
-	await start(caddy, ['run', '--adapter', 'caddyfile', '--config', config], options, 'serving initial configuration')
+	${sites}`)
+	return start(caddy, ['run'], { cwd: dir, env: { HOME: dir, ...env } }, 'serving initial configuration')
+}
+
+/** Runs one site's directives, and returns its URL. */
+export async function startSite(directives, env, options) {
+	const port = await freePort()
+	await startCaddy(`http://:${port} {\n${directives}\n}`, env, options)
 	return `http://127.0.0.1:${port}`
 }
 

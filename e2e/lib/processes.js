@@ -1,7 +1,8 @@
-import { spawn } from 'node:child_process'
+import { execFile, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import net from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { promisify } from 'node:util'
 
 export const scratch = process.env.E2E_SCRATCH
 
@@ -19,7 +20,7 @@ export async function freePort() {
 	return port
 }
 
-/** Starts a server and waits for `ready` in its output. */
+/** Starts a server and waits for `ready` in its output. Returns a function that gives that output. */
 export async function start(command, args, options, ready) {
 	const child = spawn(command, args, { cwd: scratch, stdio: ['ignore', 'pipe', 'pipe'], ...options })
 	running.push(child)
@@ -34,6 +35,13 @@ export async function start(command, args, options, ready) {
 		}
 		await sleep(50)
 	}
+	return () => output
+}
+
+/** Runs shell commands until one fails, and returns what they printed. */
+export async function shell(commands, cwd, env) {
+	const options = { cwd, timeout: 60_000, env: { PATH: process.env.PATH, HOME: cwd, ...env } }
+	return (await promisify(execFile)('bash', ['-euo', 'pipefail', '-c', commands], options)).stdout
 }
 
 /** Stops the servers, the last first. */

@@ -1,0 +1,41 @@
+// Runs the configs and the commands of the README and the deployment page, as they are written there.
+import assert from 'node:assert/strict'
+import { it } from 'node:test'
+import { graphql, randomIP, signIn, signInMutation } from './lib/api.js'
+import { codeBlocks, withAddresses } from './lib/docs.js'
+import { newFolder, startCaddy } from './lib/edge.js'
+import { freePort, shell } from './lib/processes.js'
+
+export default ({ engine, admin, needs22 }) => {
+	/** An operator's folder, the URL that its edge will have, and a key made by the README's command. */
+	async function newDeployment() {
+		const [dir, url] = [newFolder(), `http://127.0.0.1:${await freePort()}`]
+		const local = text => withAddresses(text, engine.url, url)
+		const run = commands => shell(local(commands), dir, { CONTEMBER_ADMIN_TOKEN: engine.rootToken })
+		const [setUp, start] = codeBlocks('README.md', 'Put it in front of an engine', 'sh')
+		await run(setUp.match(/^\.\/caddy contember create-key.*/m)[0])
+		return {
+			dir, url, run, local,
+			site: codeBlocks('README.md', 'Put it in front of an engine', 'caddyfile')[0],
+			check: flags => run(`${start.match(/^\.\/caddy contember check.*/m)[0]} ${flags ?? ''}`),
+		}
+	}
+
+	it("takes the README's path with the edge in a named route, behind an ordered guard", needs22, async () => {
+		const { dir, url, local, site, check } = await newDeployment()
+		const guard = `@blocked remote_ip 203.0.113.0/24\nbasic_auth @blocked {\nalice $2a$04$${'a'.repeat(53)}\n}`
+		const log = await startCaddy(local(`${site.replace('api.example.com {', `&(edge) {\n${guard}`)}
+			api.example.com {
+				invoke /tenant* edge
+				respond "the app"
+			}`), {}, { dir, globals: 'admin off\norder basic_auth before reverse_proxy' })
+		assert.doesNotMatch(log(), /"warn".*"http\.handlers\.contember"/)
+		assert.doesNotMatch(await check(), /FAIL|SKIP/)
+
+		const [person, from] = [await admin.createPerson(), randomIP()]
+		assert.equal((await graphql(`${url}/tenant`, signInMutation(person), { from: '203.0.113.9' })).status, 401)
+		assert.match((await signIn(url, person, { from })).token, /^cseal1_/)
+		const entries = await admin.auditLog({ personInputIdentifier: person.email })
+		assert.deepEqual(entries.map(entry => entry.ipAddress), [from])
+	})
+}

@@ -1,6 +1,7 @@
 import { after, describe } from 'node:test'
 import auditTests from './audit.js'
 import browserTests from './browser.js'
+import cacheTests from './cache.js'
 import commandTests from './commands.js'
 import { Admin } from './lib/api.js'
 import { startEdge } from './lib/edge.js'
@@ -20,6 +21,7 @@ const context = { engine, admin, modern, key, edge, needs22 }
 
 after(stopAll)
 describe('sessions', () => sessionTests(context))
+describe('a cache in front', () => cacheTests(context))
 describe('the stock admin', () => browserTests(context))
 describe('what the engine records', () => auditTests(context))
 describe('caddy contember', () => commandTests(context))

@@ -1,0 +1,64 @@
+import assert from 'node:assert/strict'
+import fs from 'node:fs'
+import path from 'node:path'
+import { it } from 'node:test'
+import { graphql, noteMigration, signIn, signInMutation } from './lib/api.js'
+import { startEdge } from './lib/edge.js'
+import { randomToken } from './lib/engine.js'
+import { freePort, scratch, start } from './lib/processes.js'
+
+/** Starts an nginx that caches by URL and Authorization, which is safe in front of a bare engine. */
+async function startCache(upstream) {
+	const [port, dir] = [await freePort(), fs.mkdtempSync(path.join(scratch, 'nginx'))]
+	fs.writeFileSync(path.join(dir, 'nginx.conf'), `
+		daemon off;
+		master_process off;
+		pid nginx.pid;
+		error_log stderr info;
+		events {}
+		http {
+			access_log off;
+			${['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(name => `${name}_temp_path ${name};`).join(' ')}
+			proxy_cache_path cache keys_zone=api:1m;
+			server {
+				listen 127.0.0.1:${port};
+				location / {
+					proxy_pass ${upstream};
+					proxy_cache api;
+					proxy_cache_key $request_uri$http_authorization;
+					proxy_cache_valid 200 1m;
+					add_header X-Cache $upstream_cache_status always;
+				}
+			}
+		}`)
+	await start('nginx', ['-p', dir, '-e', 'stderr', '-c', 'nginx.conf'], {}, 'getrlimit')
+	return `http://127.0.0.1:${port}`
+}
+
+export default ({ engine, admin, key }) => {
+	it("never serves one cookie's reply to another user", async () => {
+		const { slug } = await admin.createProject()
+		const [member, stranger, text] = [await admin.createPerson(), await admin.createPerson(), randomToken()]
+		await admin.run(...noteMigration(), `/system/${slug}`)
+		await admin.run(`mutation { createNote(data: {text: "${text}"}) { ok } }`, {}, `/content/${slug}/live`)
+		await admin.run(`mutation($slug: String!, $id: String!) {
+			addProjectMember(projectSlug: $slug, identityId: $id, memberships: [{role: "visitor", variables: []}]) { ok }
+		}`, { slug, id: member.identity })
+
+		const cache = await startCache(await startEdge(engine, key, 'sessions cookie'))
+		const read = options => graphql(`${cache}/content/${slug}/live`, '{ listNote { text } }', { method: 'GET', ...options })
+		async function cookieOf(person) {
+			const reply = await graphql(`${cache}/tenant`, signInMutation(person), { headers: { 'X-Contember-Token-Path': 'data.signIn.result.token' } })
+			return { Cookie: reply.headers['set-cookie'][0].split(';')[0] }
+		}
+
+		const token = '__SESSION_TOKEN__'
+		assert.deepEqual((await read({ token, headers: await cookieOf(member) })).data, { listNote: [{ text }] })
+		assert.equal((await read({ token, headers: await cookieOf(stranger) })).status, 404)
+		assert.equal((await read({ token })).status, 401)
+
+		// The control: this cache does keep replies, and may when each user has a token of their own.
+		const sealed = await signIn(cache, member)
+		assert.deepEqual([(await read(sealed)).headers['x-cache'], (await read(sealed)).headers['x-cache']], ['MISS', 'HIT'])
+	})
+}

@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict'
 import { spawnSync } from 'node:child_process'
+import { randomUUID } from 'node:crypto'
 import { it } from 'node:test'
 import { graphql, noteMigration, signIn } from './lib/api.js'
 import { caddy, startEdge } from './lib/edge.js'
@@ -42,6 +43,32 @@ export default ({ engine, admin, modern, edge, needs22 }) => {
 		const { stdout } = run('create-key', '--project', `${await projectWithNotes()}:visitor`)
 		const { status, warned } = check(await startEdge(engine, stdout))
 		assert.deepEqual([status, warned], [0, ['audit_entry']])
+	})
+
+	it("names a global and a project's key, and disables each once no edge uses it", needs22, async () => {
+		const slug = await projectWithNotes()
+		const { result } = await admin.run(`mutation($slug: String!) {
+			createApiKey(projectSlug: $slug, description: "of a project", memberships: [{role: "visitor", variables: []}]) {
+				ok result { apiKey { id token } }
+			}
+		}`, { slug })
+		const { stdout, stderr } = run('create-key', '--login', '--description', 'global')
+		for (const { id, token, description } of [
+			{ ...result.apiKey, description: 'of a project' },
+			{ id: stderr.match(/[0-9a-f-]{36}/)[0], token: stdout, description: 'global' },
+		]) {
+			const url = await startEdge(engine, token)
+			const { report } = check(url)
+			assert.equal(report.key_id, id)
+			assert.ok(report.checks.find(it => it.name === 'key').message.includes(`"${description}"`))
+
+			assert.match(run('disable-key', '--edge', edge, '--edge', url, id).stderr, /still uses/)
+			assert.equal(check(url).report.key_id, id)
+			assert.equal(run('disable-key', '--edge', edge, id).status, 0)
+			assert.deepEqual(check(url).failed, ['key'])
+		}
+		const unknown = randomUUID()
+		assert.ok(run('disable-key', unknown).stderr.includes(`no key with the id ${unknown}`))
 	})
 
 	it('names an unknown project or role', async () => {

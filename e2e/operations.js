@@ -1,6 +1,9 @@
 // Runs the configs and the commands of the README and the deployment page, as they are written there.
 import assert from 'node:assert/strict'
+import fs from 'node:fs'
+import path from 'node:path'
 import { it } from 'node:test'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { graphql, randomIP, signIn, signInMutation } from './lib/api.js'
 import { codeBlocks, withAddresses } from './lib/docs.js'
 import { newFolder, startCaddy } from './lib/edge.js'
@@ -11,7 +14,7 @@ export default ({ engine, admin, needs22 }) => {
 	async function newDeployment() {
 		const [dir, url] = [newFolder(), `http://127.0.0.1:${await freePort()}`]
 		const local = text => withAddresses(text, engine.url, url)
-		const run = commands => shell(local(commands), dir, { CONTEMBER_ADMIN_TOKEN: engine.rootToken })
+		const run = (commands, env) => shell(local(commands), dir, { CONTEMBER_ADMIN_TOKEN: engine.rootToken, ...env })
 		const [setUp, start] = codeBlocks('README.md', 'Put it in front of an engine', 'sh')
 		await run(setUp.match(/^\.\/caddy contember create-key.*/m)[0])
 		return {
@@ -37,5 +40,43 @@ export default ({ engine, admin, needs22 }) => {
 		assert.match((await signIn(url, person, { from })).token, /^cseal1_/)
 		const entries = await admin.auditLog({ personInputIdentifier: person.email })
 		assert.deepEqual(entries.map(entry => entry.ipAddress), [from])
+	})
+
+	it('rotates the key under traffic, and signs nobody out', needs22, async t => {
+		const { dir, url, run, local, site, check } = await newDeployment()
+		await startCaddy(local(site), {}, { dir, globals: `admin 127.0.0.1:${await freePort()}` })
+		const { token } = await signIn(url, await admin.createPerson())
+		const oldKey = fs.readFileSync(path.join(dir, 'contember.key'), 'utf8').trim()
+
+		// A reload closes open connections, so a request that races it may get no reply.
+		const outcomes = []
+		let running = true
+		t.after(() => running = false)
+		const traffic = Promise.all([token, undefined].map(async token => {
+			for (let sent = 0; running && sent < 5000; sent++) {
+				outcomes.push(await graphql(`${url}/tenant`, '{ me { id } }', { token }).then(reply => reply.status, error => error.code))
+				await sleep(5)
+			}
+		}))
+
+		const section = ['docs/deployment.md', 'Rotate the key']
+		const [keepSecret, noteId, replaceKey, reload, disable] = codeBlocks(...section, 'sh')
+		await run(keepSecret)
+		const config = path.join(dir, 'Caddyfile')
+		fs.writeFileSync(config, fs.readFileSync(config, 'utf8').replace(/api_key.*\n/, `$&${codeBlocks(...section, 'caddyfile')[0]}`))
+		const old = (await run(`${noteId} echo $old`)).trim()
+		await run(replaceKey)
+		await assert.rejects(run(disable, { old }), /still uses .* caddy reload --force/)
+		await run(reload)
+		assert.match(await run(disable, { old }), /^Disabled/)
+
+		assert.notEqual(JSON.parse(await check('--json')).key_id, old)
+		assert.equal((await graphql(`${engine.url}/tenant`, '{ me { id } }', { token: oldKey })).status, 401)
+		assert.equal((await graphql(`${url}/tenant`, '{ me { id } }', { token })).status, 200)
+		running = false
+		await traffic
+		const failures = outcomes.filter(outcome => outcome !== 200)
+		t.diagnostic(`${outcomes.length} requests, of which ${failures.length} raced the reload`)
+		assert.ok(outcomes.length > 10 && failures.length <= 2 && failures.every(code => code === 'ECONNRESET'), `${failures} of ${outcomes.length}`)
 	})
 }

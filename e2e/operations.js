@@ -4,12 +4,12 @@ import fs from 'node:fs'
 import path from 'node:path'
 import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { graphql, randomIP, signIn, signInMutation } from './lib/api.js'
+import { changePasswordMutation, graphql, randomIP, randomPrivateIP, signIn, signInMutation } from './lib/api.js'
 import { codeBlocks, withAddresses } from './lib/docs.js'
-import { newFolder, startCaddy } from './lib/edge.js'
+import { newFolder, startCaddy, startSite } from './lib/edge.js'
 import { freePort, shell } from './lib/processes.js'
 
-export default ({ engine, admin, needs22 }) => {
+export default ({ engine, admin, key, needs22 }) => {
 	/** An operator's folder, the URL that its edge will have, and a key made by the README's command. */
 	async function newDeployment() {
 		const [dir, url] = [newFolder(), `http://127.0.0.1:${await freePort()}`]
@@ -40,6 +40,45 @@ export default ({ engine, admin, needs22 }) => {
 		assert.match((await signIn(url, person, { from })).token, /^cseal1_/)
 		const entries = await admin.auditLog({ personInputIdentifier: person.email })
 		assert.deepEqual(entries.map(entry => entry.ipAddress), [from])
+	})
+
+	const existing = ['docs/deployment.md', 'Add the edge to an existing deployment']
+
+	it("gives an existing app the whole audit trail, and keeps its users' sessions", needs22, async () => {
+		const loginToken = await admin.createKey(['login'], false)
+		const [earlier, later] = [await admin.createPerson(), await admin.createPerson()]
+		const before = await signIn(engine.url, earlier, { token: loginToken })
+
+		const { dir, url, run, local } = await newDeployment()
+		await run(codeBlocks(...existing, 'sh')[0])
+		const log = await startCaddy(local(codeBlocks(...existing, 'caddyfile')[0]), { CONTEMBER_LOGIN_TOKEN: loginToken }, { dir })
+		assert.equal((await graphql(`${url}/tenant`, '{ me { person { email } } }', before)).data.me.person.email, earlier.email)
+
+		const client = { from: randomPrivateIP(), headers: { 'User-Agent': 'an old app' } }
+		const { token } = await signIn(url, later, { token: loginToken, ...client })
+		assert.match(token, /^cseal2_/)
+		await graphql(`${url}/tenant`, changePasswordMutation(later), { token, ...client })
+		for (const type of ['login', 'password_change']) {
+			assert.deepEqual(await admin.actors(later, type), [[client.from, 'an old app', await admin.ownAddress(key), 'caddy-contember']])
+		}
+		assert.doesNotMatch(log(), /public_tokens|health_checker.*(failed|out of tolerances)/)
+
+		const unlisted = await admin.createKey(['login'], false)
+		assert.match((await signIn(url, earlier, { token: unlisted })).token, /^[0-9a-f]{40}$/)
+		await sleep(200)
+		assert.match(log(), /list it in public_tokens/)
+		assert.ok(!log().includes(unlisted))
+	})
+
+	it('has alerts that promtool accepts, on series that the edge serves', async () => {
+		const [dir, [rules]] = [newFolder(), codeBlocks(...existing, 'yaml')]
+		fs.writeFileSync(path.join(dir, 'rules.yml'), rules)
+		assert.match(await shell('promtool check rules rules.yml', dir), /SUCCESS: 3 rules/)
+		const url = await startSite(`metrics /metrics\ncontember_proxy ${engine.url}`)
+		const metrics = await (await fetch(`${url}/metrics`)).text()
+		for (const series of rules.match(/caddy_[^[]+/g)) {
+			assert.ok(metrics.includes(`\n${series} `), series)
+		}
 	})
 
 	it('rotates the key under traffic, and signs nobody out', needs22, async t => {

@@ -3,6 +3,7 @@ import auditTests from './audit.js'
 import browserTests from './browser.js'
 import cacheTests from './cache.js'
 import commandTests from './commands.js'
+import exampleTests from './examples.js'
 import { Admin } from './lib/api.js'
 import { startEdge } from './lib/edge.js'
 import { findEngine } from './lib/engine.js'
@@ -26,3 +27,4 @@ describe('the stock admin', () => browserTests(context))
 describe('what the engine records', () => auditTests(context))
 describe('caddy contember', () => commandTests(context))
 describe('the manual', () => operationTests(context))
+describe('the examples', () => exampleTests(context))

@@ -29,8 +29,9 @@ func startExample(t *testing.T, path string, replace ...string) *Edge {
 }
 
 func TestExamplesAdaptWithoutWarnings(t *testing.T) {
+	t.Setenv("API_HOST", "api.example.com")
 	paths, _ := filepath.Glob("../examples/*/Caddyfile")
-	if len(paths) != 7 {
+	if len(paths) != 8 {
 		t.Errorf("each example needs a test here: %v", paths)
 	}
 	for _, path := range append(paths, "../Caddyfile.example") {
@@ -101,6 +102,22 @@ func TestBackendExample(t *testing.T) {
 	x.WantHeader(headerClientUserAgent, "own")
 	if all := forged() - before; fromBackend != 0 || all != 2 {
 		t.Errorf("%v headers counted as forged, %v of them the backend's", all, fromBackend)
+	}
+}
+
+func TestComposeExample(t *testing.T) {
+	t.Setenv("CONTEMBER_LOGIN_TOKEN", OtherKey)
+	secrets := t.TempDir()
+	WriteFile(t, filepath.Join(secrets, "contember_key"), BackendKey+"\n")
+	WriteFile(t, filepath.Join(secrets, "session_secret"), SecretA+"\n")
+	_, healthPort, _ := net.SplitHostPort(FreeAddr(t))
+	e := startExample(t, "examples/compose/Caddyfile",
+		"{$API_HOST}", "http://:PORT", "contember-engine:4000", "UPSTREAM", "/run/secrets", secrets, "8080", healthPort)
+	x := e.From("172.18.0.1", "X-Forwarded-For: "+ForgedIP, "Authorization: Bearer "+OtherKey)
+	x.WantHeader(headerClientIP, "172.18.0.1")
+	x.WantHeader(headerAuthorization, backendKey)
+	if x := e.Do(http.DefaultClient, "POST", "http://127.0.0.1:"+healthPort+"/tenant"); x.Upstream != nil {
+		t.Error("the health check's port leads to the API")
 	}
 }
 

@@ -3,12 +3,29 @@ import fs from 'node:fs'
 import path from 'node:path'
 import { it } from 'node:test'
 import yaml from 'js-yaml'
-import { randomIP, signIn } from './lib/api.js'
+import { callForUser } from '../examples/backend/backend.mjs'
+import { changePasswordMutation, randomIP, randomPrivateIP, signIn, signInMutation } from './lib/api.js'
 import { codeBlocks, withAddresses } from './lib/docs.js'
 import { newFolder, startCaddy } from './lib/edge.js'
 import { freePort, scratch, shell } from './lib/processes.js'
 
-export default ({ engine, admin, needs22 }) => {
+export default ({ engine, admin, key, needs22 }) => {
+	it("records a backend's signed-in user on a private network", needs22, async () => {
+		const url = `http://127.0.0.1:${await freePort()}`
+		const site = fs.readFileSync('../examples/backend/Caddyfile', 'utf8').replace('10.0.2.7', '127.0.0.1')
+		await startCaddy(withAddresses(site, engine.url, url), { CONTEMBER_API_KEY: key })
+
+		const [person, user] = [await admin.createPerson(), { ip: randomPrivateIP(), userAgent: 'a browser' }]
+		user.token = (await callForUser(url, user, signInMutation(person))).data.signIn.result.token
+		await callForUser(url, user, changePasswordMutation(person))
+		for (const type of ['login', 'password_change']) {
+			assert.deepEqual(await admin.actors(person, type), [[user.ip, 'a browser', await admin.ownAddress(key), 'caddy-contember']])
+		}
+
+		const { errors } = await callForUser(url, { ip: user.ip }, 'mutation { signUp(email: "new@example.com", password: "Aa1!long-enough") { ok } }')
+		assert.match(errors[0].message, /not allowed/)
+	})
+
 	const [writeSettings, composeCommands] = codeBlocks('docs/deployment.md', 'Docker Compose', 'sh')
 
 	/** Copies the example, writes its settings, and returns the file as Compose reads it. */

@@ -4,6 +4,7 @@ import browserTests from './browser.js'
 import cacheTests from './cache.js'
 import commandTests from './commands.js'
 import exampleTests from './examples.js'
+import journeyTests from './journeys.js'
 import { Admin } from './lib/api.js'
 import { startEdge } from './lib/edge.js'
 import { findEngine } from './lib/engine.js'
@@ -22,6 +23,7 @@ const context = { engine, admin, modern, key, edge, needs22 }
 
 after(stopAll)
 describe('sessions', () => sessionTests(context))
+describe('other ways to sign in', () => journeyTests(context))
 describe('a cache in front', () => cacheTests(context))
 describe('the stock admin', () => browserTests(context))
 describe('what the engine records', () => auditTests(context))

@@ -29,9 +29,9 @@ async function startPostgres() {
 
 /** Returns the engine that the environment names, or else starts the one from npm. */
 export async function findEngine() {
-	const { E2E_ENGINE_URL: url, E2E_ROOT_TOKEN: rootToken } = process.env
+	const { E2E_ENGINE_URL: url, E2E_ROOT_TOKEN: rootToken, E2E_SMTP_PORT: smtpPort } = process.env
 	if (url && rootToken) {
-		return { url: url.replace(/\/$/, ''), rootToken }
+		return { url: url.replace(/\/$/, ''), rootToken, smtpPort: Number(smtpPort) }
 	}
 	if (url || rootToken) {
 		throw new Error('Set both E2E_ENGINE_URL and E2E_ROOT_TOKEN, or neither.')
@@ -59,5 +59,5 @@ export async function findEngine() {
 	}
 	const args = ['--require', local('loopback.cjs'), path.join(server, 'dist/production/start.js')]
 	await start(process.execPath, args, { env }, 'Contember API running')
-	return { url: `http://127.0.0.1:${env.CONTEMBER_PORT}`, rootToken: env.CONTEMBER_ROOT_TOKEN }
+	return { url: `http://127.0.0.1:${env.CONTEMBER_PORT}`, rootToken: env.CONTEMBER_ROOT_TOKEN, smtpPort: env.TENANT_MAILER_PORT }
 }

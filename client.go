@@ -52,7 +52,7 @@ func (d *describer) describe(r *http.Request, c *client) {
 	if !c.described { // otherwise r may have the edge's own User-Agent by now
 		c.described, c.userAgent = true, truncate(header.First(r.Header[headerUserAgent]), maxUserAgent)
 		if d.ipv6Prefix > 0 && c.addr.Is6() {
-			// The network of ::1 would be ::, which is nobody.
+			// The network of ::1 would be ::, the unspecified address.
 			if network := netip.PrefixFrom(c.addr, d.ipv6Prefix).Masked().Addr(); !network.IsUnspecified() {
 				c.remoteAddr = netip.AddrPortFrom(network, 0).String()
 			}

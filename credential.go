@@ -52,7 +52,7 @@ type credentials struct {
 	cookie     *session.Cookie
 }
 
-// grant is the credential of one request.
+// grant is the credential that was chosen for one request, and what is known about it.
 type grant struct {
 	authorization []string // the header that the engine gets
 	session       string   // the token that was opened, if any
@@ -79,7 +79,8 @@ func (c *credentials) authorize(out session.Request) grant {
 
 func (c *credentials) choose(out session.Request) grant {
 	sent := header.First(out.Header[headerAuthorization])
-	// The engine takes no other scheme. Anything else is meant for a gate in front.
+	// The engine takes no other scheme than Bearer. A Basic header, say, is meant for a
+	// guard in front of the edge, and counts as no token.
 	token, bearer := secret.CutBearer(sent)
 
 	switch {

@@ -76,19 +76,22 @@ func (h *clientHeaders) isOurHeader(name string) bool {
 // setForwarding sets what the engine reads without the flag: X-Forwarded-For and
 // User-Agent.
 //
-// With a flagged credential the edge speaks as itself, since the engine records
-// these two as the forwarder's. Any other may lack the flag, and then these two
-// are all that the engine knows of the client.
+// With a flagged credential they describe the edge, since the engine records these two
+// as the forwarder's. Any other credential may lack the flag, and then these two are all
+// that the engine knows of the client, so they describe the client.
 func (h *clientHeaders) setForwarding(out *http.Request, c *client, flagged bool) {
 	if flagged && h.forwarder != "" {
 		c.forward(out, h.forwarder, false)
 	} else {
-		c.SpeakFor(out)
+		c.SetForwardedHeaders(out)
 	}
 }
 
-// SpeakFor makes out name the client even to an engine that sees no flag.
-func (c *client) SpeakFor(out *http.Request) { c.forward(out, c.userAgent, c.ip != "") }
+// SetForwardedHeaders puts the client into the X-Forwarded-For and User-Agent of out,
+// which the engine reads even when the credential has no flag.
+func (c *client) SetForwardedHeaders(out *http.Request) {
+	c.forward(out, c.userAgent, c.ip != "")
+}
 
 func (c *client) forward(out *http.Request, userAgent string, withAddress bool) {
 	out.Header[headerUserAgent] = []string{userAgent}

@@ -25,7 +25,7 @@ type observer struct {
 
 func newObserver(logger *zap.Logger) *observer { return &observer{logger: logger} }
 
-// oncePerMinute is ready for use as it is.
+// oncePerMinute limits how often a warning is logged. Its zero value is ready for use.
 type oncePerMinute struct {
 	setUp sync.Once
 	limit rate.Sometimes
@@ -43,7 +43,7 @@ var originReasons = [chain.NumOrigins]string{
 	chain.FromUnreadableChain: "the peer is trusted, but the header has an entry that is no address",
 }
 
-// request counts and logs what steps 1 to 4 found.
+// request counts and logs a request, once its client and its credential are known.
 func (o *observer) request(r *http.Request, c *client, out *outgoingRequest, forged int) {
 	if out.rejected {
 		metrics.tokensRejected.Inc()
@@ -112,13 +112,13 @@ func (*observer) unroutable() { metrics.unroutable.Inc() }
 
 func (*observer) TokensSealed(count int) { metrics.tokensSealed.Add(float64(count)) }
 
-func (o *observer) FlagAsked(flagged bool, doubt error) {
+func (o *observer) FlagAsked(flagged bool, err error) {
 	switch {
-	case doubt != nil:
+	case err != nil:
 		metrics.flagUnknown.Inc()
 		o.flagUnknown.Do(func() {
 			o.logger.Warn("could not learn whether a new session is flagged, so it is sealed as version 1; if it is, its audit "+
-				"entries will name the client as the forwarder", zap.Error(doubt))
+				"entries will name the client as the forwarder", zap.Error(err))
 		})
 	case flagged:
 		metrics.flagConfirmed.Inc()

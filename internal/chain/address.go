@@ -32,7 +32,7 @@ func ParseAddress(node string) (netip.Addr, bool) {
 }
 
 // mustBePort reports whether before + ":" + last is no IPv6 address, so that last
-// can only be a port. To try and fail would allocate an error.
+// can only be a port. Parsing it would tell as well, but a failure allocates an error.
 func mustBePort(before, last string) bool {
 	colons := strings.Count(before, ":")
 	switch {

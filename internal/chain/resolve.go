@@ -15,7 +15,7 @@ type Origin uint8
 
 // The origins.
 const (
-	FromUntrustedPeer   Origin = iota // the peer may not speak for others
+	FromUntrustedPeer   Origin = iota // the peer is no trusted proxy
 	FromHeader                        // the rightmost untrusted entry, or the nth
 	FromTrustedPeer                   // the header names nobody untrusted
 	FromUnreadableChain               // the walk met an entry that is no address
@@ -50,10 +50,10 @@ func FormatOf(name string) Format {
 // Resolve returns the client behind a trusted peer, given the lines of the
 // header in which the peer states it.
 //
-// Each proxy appends the address that it saw, so an entry is as good as the hop
-// to its right. The walk starts at the right and ends at the first address that
-// is not trusted, or after a given number of hops. The client wrote all that lies
-// left of that one, and it is never read.
+// Each proxy appends the address that it saw, so we can believe an entry only if we
+// trust the hop to its right. The walk starts at the right and ends at the first
+// address that is not trusted, or after a given number of hops. The client wrote all
+// that lies left of that one, and it is never read.
 //
 // An unreadable entry ends the walk as well. It stands for a hop that we cannot
 // vouch for, and to step over it would be to believe the client.

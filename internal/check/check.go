@@ -51,11 +51,11 @@ func Run(ctx context.Context, options Options) (Report, error) {
 	}
 
 	c := checker{edge: edge, engine: engine, results: make(map[string]Result)}
-	// With no way to read the entry, do not leave one.
+	// The probe leaves an entry in the audit log, so it runs only if we can read that.
 	if edgeOK, engineOK := c.checkEdge(ctx), c.checkEngine(ctx); edgeOK && engineOK {
 		c.nameKey(ctx)
 		if entry, ok := c.probe(ctx); ok {
-			c.judge(entry)
+			c.checkEntry(entry)
 		}
 	}
 
@@ -72,7 +72,7 @@ func Run(ctx context.Context, options Options) (Report, error) {
 }
 
 func (c *checker) record(name string, status Status, message, remedy string) {
-	c.results[name] = Result{Name: name, Status: status, Message: c.engine.Printable(message), Remedy: remedy}
+	c.results[name] = Result{Name: name, Status: status, Message: c.engine.Redact(message), Remedy: remedy}
 }
 
 func (c *checker) pass(name, message string)         { c.record(name, Pass, message, "") }
@@ -125,7 +125,7 @@ func (c *checker) nameKey(ctx context.Context) {
 		c.record("key", Warn, "the engine accepts the backend key, but it is none of its permanent keys",
 			"Switch to a key from create-key, and see that --engine is the engine behind --edge.")
 	default:
-		c.report.KeyID = c.engine.Printable(keys[i].ID)
+		c.report.KeyID = c.engine.Redact(keys[i].ID)
 		c.pass("key", fmt.Sprintf("the edge uses the key %s, %q", keys[i].ID, keys[i].Description))
 	}
 }

@@ -9,7 +9,7 @@ import (
 	"strings"
 )
 
-// Why a request has no one route. Clients read these.
+// The reasons why Caddy and the engine could route a request differently. Clients read these.
 var (
 	errHost         = errors.New("the Host header has a comma")
 	errNoPath       = errors.New("the path does not start with a slash")

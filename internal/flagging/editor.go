@@ -14,7 +14,7 @@ import (
 type editor struct {
 	source string
 	tokens []lexer.Token // without comments; the last is the end of the text
-	edits  map[int]edit  // by first token, so a fragment that is met twice is edited once
+	edits  map[int]edit  // by first token, so a fragment that is used twice is edited once
 }
 
 type edit struct {

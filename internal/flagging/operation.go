@@ -134,7 +134,7 @@ func (op *operation) flagVariables(doc *ast.QueryDocument, chosen *ast.Operation
 		case !shared[use.Raw]:
 			changed = changed || !bytes.Equal(op.variables[use.Raw], value)
 			op.variables[use.Raw] = value
-		// Its value must stay, so it gives way to a literal. In a fragment, that could
+		// Its value must stay, so a literal takes its place. In a fragment, that could
 		// leave another operation with an unused variable, which is an error.
 		case literal != "" && (len(doc.Operations) == 1 || len(doc.Fragments) == 0):
 			text.replaceValue(use, literal)

@@ -11,7 +11,7 @@ import (
 )
 
 // Recording is a copy of a request's query string and body. The body is copied as the
-// proxy reads it, so nothing waits for it, and what the proxy leaves unread stays so.
+// proxy reads it, so recording delays nothing and reads no more than the proxy does.
 type Recording struct {
 	io.ReadCloser
 	query  string

@@ -65,7 +65,7 @@ func New(options Options) (*Maker, error) {
 // exists, deliver included, the key is disabled.
 func (m *Maker) Make(ctx context.Context, deliver func(Key) error) error {
 	if err := m.make(ctx, deliver); err != nil {
-		return errors.New(m.api.Printable(err.Error()))
+		return errors.New(m.api.Redact(err.Error()))
 	}
 	return nil
 }
@@ -107,7 +107,8 @@ func (m *Maker) finish(ctx context.Context, key Key, slugs []string, deliver fun
 	return deliver(key)
 }
 
-// findRoles spares the engine a disabled key for each typing error.
+// findRoles checks a project and its roles before the key is made. Otherwise each typing
+// error would leave a disabled key in the engine.
 func (m *Maker) findRoles(ctx context.Context, slug string) error {
 	var data struct {
 		ProjectBySlug *struct{ Roles []struct{ Name string } }

@@ -39,9 +39,9 @@ func Disable(ctx context.Context, options DisableOptions) (string, error) {
 	}
 	done, err := admin{engine}.disableUnused(ctx, options.ID, edges)
 	if err != nil {
-		return "", errors.New(engine.Printable(err.Error()))
+		return "", errors.New(engine.Redact(err.Error()))
 	}
-	return engine.Printable(done), nil
+	return engine.Redact(done), nil
 }
 
 func (a admin) disableUnused(ctx context.Context, id string, edges []*tenant.API) (string, error) {

@@ -12,7 +12,7 @@ var (
 	// As a matcher, a function in an expression, a variable's name or a placeholder.
 	clientIPReference = regexp.MustCompile(`(^|[^.\w]|http\.vars\.)client_ip\b`)
 
-	// These take effect on the way back, when the edge has run.
+	// A deferred header is set after the edge has run, and so is a log field that is not early.
 	deferredSetting = regexp.MustCompile(`"deferred":\s*true`)
 	earlySetting    = regexp.MustCompile(`"early":\s*true`)
 )

@@ -59,7 +59,7 @@ func (c *edgeCheck) arrive(h *handler, r sampleRequest) {
 		if after.proxies[h] = true; r.keyed && !h.dropsCredential() {
 			after.keyedProxies[h] = true
 		}
-	case h.headerOps() != nil && !h.dropsCredential(): // that one is for another upstream
+	case h.headerOps() != nil && !h.dropsCredential(): // one that drops the key prepares for another upstream
 		after.headerEdits[h] = true
 	case h.name == "file_server":
 		after.fileServer = true
@@ -94,7 +94,8 @@ func rewrittenInput(sets matcherSets, keyed bool) string {
 func (c *edgeCheck) warnings() (warnings []string) {
 	bare := c.bare.sorted()
 	for edge := range c.after {
-		// An edge that no sample reaches may be sound, as it is with its proxy beside it.
+		// The samples do not cover every request, so an edge that none reached may still be
+		// in use. If its proxy directly follows it, there is no reason to warn.
 		if !c.simulator.reached[edge] && edge.ownProxy() != nil {
 			continue
 		}

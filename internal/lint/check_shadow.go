@@ -29,7 +29,8 @@ func (c *shadowCheck) arrive(h *handler, r sampleRequest) {
 	}
 }
 
-// note takes the handlers of one route that lose a request to the edge in own.
+// note records the guards and proxies among handlers, which would have got a request if
+// the edge in own had not answered it.
 func (c *shadowCheck) note(handlers []*handler, own *route) {
 	for _, h := range handlers {
 		switch {

@@ -18,7 +18,7 @@ import (
 // handler is one handler of a route. Its methods say what it does to a request.
 type handler struct {
 	module   caddyhttp.MiddlewareHandler
-	name     string // of the module; going by it spares an import of its package
+	name     string // of the module; comparing names saves importing each module's package
 	edge     *Edge  // nil for any other handler
 	trust    *Trust // of an edge or a contember_client
 	route    *route

@@ -9,7 +9,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 )
 
-// route is a caddyhttp.Route with its modules at hand.
+// route is a caddyhttp.Route whose matchers and handlers have been decoded.
 type route struct {
 	match    matcherSets
 	group    string
@@ -22,9 +22,9 @@ type route struct {
 
 // routeReader reads one server's routes.
 //
-// Caddy gives a handler no turn after the config has loaded, and none at all under
-// "caddy validate". So routes are read in the middle of loading, when the earlier
-// ones have modules and the later ones still have JSON.
+// Caddy has no hook that calls a handler once the whole config has loaded, and "caddy
+// validate" only provisions. So routes are read in the middle of loading, when the
+// earlier ones have modules and the later ones still have JSON.
 type routeReader struct {
 	named    map[string]*caddyhttp.Route
 	describe Describe

@@ -56,8 +56,8 @@ func (f *Finder) Answered(r *http.Request, rewritten bool) (*Upstream, error) {
 	return &Upstream{proxy: pinned(*proxies[0], address), url: url.URL{Path: sent.Path, RawPath: sent.RawPath}}, nil
 }
 
-// mayDial reports whether proxy could have sent r to an address. One that sets another
-// method, as forward_auth does, is no way to the engine.
+// mayDial reports whether proxy could have sent r to an address. A proxy that changes
+// the method, as forward_auth does, cannot have sent a sign-in.
 func mayDial(proxy *reverseproxy.Handler, r *http.Request, hostPort string) bool {
 	if hostPort == "" || proxy.Rewrite != nil && proxy.Rewrite.Method != "" && proxy.Rewrite.Method != http.MethodPost {
 		return false

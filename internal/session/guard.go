@@ -28,8 +28,9 @@ type Request struct {
 type Client interface {
 	// PeerTrusted reports whether the headers of the connection's peer are believed.
 	PeerTrusted() bool
-	// SpeakFor makes r name the client even to an engine that sees no flag.
-	SpeakFor(r *http.Request)
+	// SetForwardedHeaders puts the client into the X-Forwarded-For and User-Agent of r,
+	// which the engine reads even when the credential has no flag.
+	SetForwardedHeaders(r *http.Request)
 	// SetSession is told the raw token of the session that the client has just got.
 	SetSession(token string)
 }
@@ -41,18 +42,18 @@ func (r Request) replacer() *caddy.Replacer {
 // Observer is told what a Guard sees and does.
 type Observer interface {
 	TokensSealed(count int)
-	FlagAsked(flagged bool, doubt error)
+	FlagAsked(flagged bool, err error)
 	KeyRejected()
 	SignInWithClientToken(r *http.Request)
 	HostLacksPort(origin, host string)
 	ReplyBlocked(r *http.Request, reason error)
 }
 
-// Guard watches the engine's replies.
+// Guard passes requests to the next handler, and edits the engine's replies to them.
 type Guard struct {
-	Keyring  *seal.Keyring // nil hands tokens out as they are
-	AskFlag  bool          // of each token, to seal a flagged one as such
-	AddFlag  bool          // to each sign-in
+	Keyring  *seal.Keyring // seals tokens; if it is nil, clients get them raw
+	AskFlag  bool          // ask the engine whether a new session is flagged, to seal it as such
+	AddFlag  bool          // add the flag to each sign-in (flag_sessions)
 	Cookie   *Cookie
 	Proxies  *proxies.Finder
 	Observer Observer
@@ -74,7 +75,8 @@ func (g *Guard) ServeBackendKey(w http.ResponseWriter, r Request, next caddyhttp
 	return reply.serve(next)
 }
 
-// FlagSignIns is flagging.Request, if the option is on and r is for the Tenant API.
+// FlagSignIns adds the flag to the sign-ins in r, if flag_sessions is on and r is for the
+// Tenant API. It returns what flagging.Request does.
 func (g *Guard) FlagSignIns(r *http.Request) (unread io.ReadCloser) {
 	if g.AddFlag && !g.streams(r) && g.reachesTenant(r) {
 		return flagging.Request(r)
@@ -108,7 +110,8 @@ func (g *Guard) reachesTenant(r *http.Request) bool {
 	return engine.IsTenantPath(r.URL) || !g.Proxies.AllRewrites(r, func(u *url.URL) bool { return !engine.IsTenantPath(u) })
 }
 
-// askForWholeReply takes away the client's ways to get a reply that we cannot read.
+// askForWholeReply removes the headers by which a client could get a reply that we cannot
+// search for tokens: a compressed one, a part of one, or one in another protocol.
 func askForWholeReply(headers http.Header) {
 	headers["Accept-Encoding"] = []string{"identity"}
 	delete(headers, "Range")

@@ -18,7 +18,8 @@ import (
 )
 
 const (
-	// question asks whether the caller's own session has the flag.
+	// question is the query by which the edge learns whether a new session has the flag.
+	// It is sent with that session's token, before the token is sealed.
 	question = `{"query":"{ me { sessions { isCurrent trustForwardedClientInfo } } }"}`
 
 	maxQuestions = 4               // a reply with more tokens is no sign-in
@@ -39,7 +40,7 @@ var (
 // is the request whose reply has them, and entryPath its path when it left the edge.
 //
 // Nothing in the client's request may count as a yes: if we took an unflagged session for
-// a flagged one, its holder would be recorded as the edge. For the same reason, any doubt
+// a flagged one, its holder would be recorded as the edge. For the same reason, any error
 // means no.
 func (g *Guard) flaggedSessions(r Request, entryPath string, tokens []seal.Token) (flagged []seal.Token) {
 	upstream, err := g.Proxies.Answered(r.Request, r.URL.Path != entryPath)
@@ -58,10 +59,10 @@ func (g *Guard) flaggedSessions(r Request, entryPath string, tokens []seal.Token
 	for pause := firstPause; ; pause = min(2*pause, longestPause) {
 		var refused []seal.Token
 		for _, token := range tokens {
-			yes, doubt := ask(upstream, newQuestion(ctx, r, token))
-			if errors.Is(doubt, errRefused) {
+			yes, err := ask(upstream, newQuestion(ctx, r, token))
+			if errors.Is(err, errRefused) {
 				refused = append(refused, token)
-			} else if g.Observer.FlagAsked(yes, doubt); yes {
+			} else if g.Observer.FlagAsked(yes, err); yes {
 				flagged = append(flagged, token)
 			}
 		}
@@ -99,15 +100,15 @@ func newQuestion(ctx context.Context, r Request, token seal.Token) *http.Request
 	out.Header["Content-Type"] = []string{"application/json"}
 	out.Header["Content-Length"] = []string{strconv.Itoa(len(question))}
 	out.Header["Authorization"] = []string{"Bearer " + hex.EncodeToString(token[:])}
-	r.Client.SpeakFor(out)
+	r.Client.SetForwardedHeaders(out)
 	return out
 }
 
 // ask sends one question. No error holds anything of the answer.
-func ask(upstream *proxies.Upstream, r *http.Request) (flagged bool, doubt error) {
+func ask(upstream *proxies.Upstream, r *http.Request) (flagged bool, err error) {
 	defer func() {
 		if isAbort(recover()) {
-			flagged, doubt = false, errPartial
+			flagged, err = false, errPartial
 		}
 	}()
 	reply := &answer{header: make(http.Header)}
@@ -128,7 +129,7 @@ func ask(upstream *proxies.Upstream, r *http.Request) (flagged bool, doubt error
 	return readAnswer(body)
 }
 
-func readAnswer(body []byte) (flagged bool, doubt error) {
+func readAnswer(body []byte) (flagged bool, err error) {
 	var reply struct {
 		Errors []any
 		Data   struct {
@@ -152,7 +153,8 @@ func readAnswer(body []byte) (flagged bool, doubt error) {
 	return flagged, nil
 }
 
-// answer collects the reply to a question. It has no way to the client.
+// answer is the ResponseWriter for a question. It keeps the reply in memory, so that
+// none of it reaches the client.
 type answer struct {
 	header http.Header
 	status int

@@ -33,10 +33,12 @@ type replyWriter struct {
 	request Request
 
 	entryPath string // of the request, before later handlers could rewrite it
-	guarded   bool   // tokens in this reply must be sealed...
-	streaming bool   // ...unless the request does go to entryPath, which mints none
+	guarded   bool   // the edge seals tokens, as it does in all modes but "sessions plain"
+	streaming bool   // entryPath is a route that mints no tokens, so its reply need not be held
 
-	recording *flagging.Recording // of the request, where it decides whether to ask about the flag
+	// A copy of the request, by which we decide whether to ask about the flag. It is nil
+	// if we always ask, or never.
+	recording *flagging.Recording
 
 	state  replyState
 	status int
@@ -135,7 +137,7 @@ func isFinal(status int) bool {
 // guard in Caddy.
 func engineRefused(r Request, status int, headers http.Header) bool {
 	if status != http.StatusUnauthorized {
-		// X-Contember-Force-Ok makes the engine answer 200 and state the truth aside.
+		// X-Contember-Force-Ok makes the engine answer 200, with the real status in this header.
 		return header.First(headers["X-Contember-Original-Status"]) == "401"
 	}
 	upstream, _ := r.replacer().Get("http.reverse_proxy.status_code")

@@ -19,7 +19,7 @@ import (
 // maxReply is the most that the edge holds of one reply, before and after gzip.
 const maxReply = 4 << 20
 
-// Why a reply cannot be searched for tokens. Clients read these, so they hold
+// The reasons why a reply cannot be searched for tokens. Clients read these, so they hold
 // nothing from the reply.
 var (
 	errTooLarge = errors.New("it is larger than 4 MiB")
@@ -123,7 +123,7 @@ func decodeBody(headers http.Header, body []byte) ([]byte, error) {
 	return body, nil
 }
 
-// dropValidators removes the headers that vouch for the upstream's exact bytes.
+// dropValidators removes the ETag and the digests, which are wrong once the body has changed.
 func dropValidators(headers http.Header) {
 	for _, name := range []string{"Etag", "Content-Digest", "Repr-Digest", "Digest", "Content-Md5"} {
 		delete(headers, name)

@@ -82,7 +82,7 @@ func (api *API) Call(ctx context.Context, query string, variables map[string]any
 	}
 	defer func() { _ = response.Body.Close() }()
 	if response.StatusCode/100 == 3 {
-		return &strayReply{api.URL, response.StatusCode, response.Header.Get("Location")}
+		return &unexpectedReply{api.URL, response.StatusCode, response.Header.Get("Location")}
 	}
 	if body, err = io.ReadAll(io.LimitReader(response.Body, maxReply)); err != nil {
 		return fmt.Errorf("reading from %s: %w", api.URL, err)
@@ -96,13 +96,13 @@ func (api *API) Call(ctx context.Context, query string, variables map[string]any
 	case err == nil && len(reply.Errors) > 0 && response.StatusCode != http.StatusNotFound && response.StatusCode < 500:
 		return &Refusal{status: response.StatusCode, Message: reply.Errors[0].Message}
 	case err != nil || response.StatusCode != http.StatusOK || json.Unmarshal(reply.Data, result) != nil:
-		return &strayReply{url: api.URL, status: response.StatusCode}
+		return &unexpectedReply{url: api.URL, status: response.StatusCode}
 	}
 	return nil
 }
 
-// Printable makes text that a server had a hand in safe to print.
-func (api *API) Printable(text string) string {
+// Redact makes text that came partly from a server safe to print.
+func (api *API) Redact(text string) string {
 	return strings.Map(func(r rune) rune {
 		if unicode.IsPrint(r) {
 			return r

@@ -10,14 +10,14 @@ import (
 	"strings"
 )
 
-// strayReply is a reply that no Tenant API would give.
-type strayReply struct {
+// unexpectedReply is a reply that no Tenant API would give.
+type unexpectedReply struct {
 	url      string
 	status   int
 	location string
 }
 
-func (e *strayReply) Error() string {
+func (e *unexpectedReply) Error() string {
 	if e.status/100 == 3 {
 		return fmt.Sprintf("%s redirects to %q, and redirects are not followed", e.url, e.location)
 	}
@@ -26,7 +26,7 @@ func (e *strayReply) Error() string {
 
 // Remedy says what to do about an error of Call that is no Refusal.
 func (api *API) Remedy(err error) string {
-	reply, _ := errors.AsType[*strayReply](err)
+	reply, _ := errors.AsType[*unexpectedReply](err)
 	timeout, _ := errors.AsType[net.Error](err)
 	dial, _ := errors.AsType[*net.OpError](err)
 	var remedy string

@@ -13,18 +13,18 @@ type auditEntry struct {
 	Metadata  struct{ ForwarderIP, ForwarderUserAgent string }
 }
 
-// judge runs the checks that read the audit entry.
-func (c *checker) judge(entry auditEntry) {
+// checkEntry runs the checks that read the audit entry.
+func (c *checker) checkEntry(entry auditEntry) {
 	const useHandler = "Reach the engine through contember_proxy, and let no header_up set client headers."
 	client, forwarder := entry.IPAddress, entry.Metadata.ForwarderIP
-	c.report.ClientIP, c.report.ForwarderIP = c.engine.Printable(client), c.engine.Printable(forwarder)
+	c.report.ClientIP, c.report.ForwarderIP = c.engine.Redact(client), c.engine.Redact(forwarder)
 
 	// No query tells a permanent key's flag, but only with it is a forwarder recorded.
 	flagged := forwarder != "" || entry.Metadata.ForwarderUserAgent != ""
 	switch {
 	case flagged:
 		c.pass("flag", "the key has trustForwardedClientInfo")
-	case entry.UserAgent == realUserAgent: // the edge did not speak as itself
+	case entry.UserAgent == realUserAgent: // the edge sent the client's User-Agent, not its own
 		c.record("flag", Warn, "the key lacks trustForwardedClientInfo, and 'forwarder off' makes up for it; that forged client headers are stripped stays unproven",
 			"This works, but no forwarder, country or private client is recorded. For those, switch to a key from create-key and remove 'forwarder off'.")
 	default:
@@ -59,7 +59,7 @@ func (c *checker) judge(entry auditEntry) {
 		c.pass("addresses", addresses)
 	}
 
-	c.judgeEdgeAddress(client, forwarder)
+	c.checkEdgeAddress(client, forwarder)
 
 	if client == claimedIP {
 		c.record("forwarded_for", Warn, "the address claimed in X-Forwarded-For was believed",
@@ -69,8 +69,8 @@ func (c *checker) judge(entry auditEntry) {
 	}
 }
 
-// judgeEdgeAddress looks for an edge whose X-Forwarded-For the engine may ignore.
-func (c *checker) judgeEdgeAddress(client, forwarder string) {
+// checkEdgeAddress looks for an edge whose X-Forwarded-For the engine may ignore.
+func (c *checker) checkEdgeAddress(client, forwarder string) {
 	seen := cmp.Or(forwarder, client)
 	addr, err := netip.ParseAddr(seen)
 	switch {

@@ -67,7 +67,7 @@ func (c *comparison) run(globals, site, directive, options string) (outcomes []o
 		for _, request := range [][2]string{{"GET", ""}, {"POST", signInBody}} {
 			for _, headers := range [][]string{nil, {password, "Pass: 1"}, {password, "Pass: 1", "X-Mark: 1"}} {
 				r := NewRequest(c.T, request[0], "http://"+c.Addr+path, strings.NewReader(request[1]), append(headers, "Content-Type: application/json")...)
-				response, err := client.Do(r)
+				response, err := client.Do(r) //nolint:bodyclose // Finish closes it.
 				if err != nil {
 					c.T.Fatal(err)
 				}

@@ -51,11 +51,12 @@ func (h *clientHeaders) isClientHeader(name string) bool {
 
 // inject describes the client to the engine.
 func (h *clientHeaders) inject(out *http.Request, c *client) {
+	values := []string{c.engineIP(), c.userAgent} // one allocation for both
 	if c.ip != "" {
-		out.Header[headerClientIP] = []string{c.engineIP()}
+		out.Header[headerClientIP] = values[:1:1]
 	}
 	// Sent even when empty, or the engine would record the edge's User-Agent.
-	out.Header[headerClientUserAgent] = []string{c.userAgent}
+	out.Header[headerClientUserAgent] = values[1:]
 	if c.country != "" {
 		out.Header[h.country] = []string{c.country}
 	}

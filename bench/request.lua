@@ -1,6 +1,6 @@
 -- What a browser's request looks like behind a load balancer.
 wrk.method = "POST"
-wrk.body = '{"query":"query { listArticle(limit: 10) { id title } }","variables":{}}'
+wrk.body = '{"query":"' .. os.getenv("QUERY") .. '","variables":{}}'
 wrk.headers["Content-Type"] = "application/json"
 wrk.headers["Accept"] = "*/*"
 wrk.headers["Accept-Encoding"] = "gzip, deflate, br, zstd"

@@ -4,6 +4,7 @@ import { Admin, signIn } from './lib/api.js'
 import { startEdge } from './lib/edge.js'
 import { findEngine } from './lib/engine.js'
 import { stopAll } from './lib/processes.js'
+import { quartiles } from './lib/quartiles.js'
 
 const rounds = 300
 const engine = await findEngine()
@@ -26,7 +27,6 @@ for (let round = 0; round < rounds; round++) {
 
 const added = edges[1].times.map((time, round) => time - edges[0].times[round])
 for (const { name, times } of [...edges, { name: 'added', times: added }]) {
-	const quartiles = [1, 2, 3].map(n => times.toSorted((a, b) => a - b)[rounds * n / 4].toFixed(1))
-	console.log(`${name}: ${quartiles.join(' / ')} ms (quartiles)`)
+	console.log(`${name}: ${quartiles(times, 1)} ms (quartiles)`)
 }
 await stopAll()

@@ -28,6 +28,8 @@ func TestConfigurationErrors(t *testing.T) {
 		"api_key {file./no/such/file}":           "api_key: open /no/such/file",
 		"api_key {" + BackendKey + "}":           "api_key: unknown placeholder",
 		"api_key=" + BackendKey:                  "unknown option (a value that looks like a secret)",
+		"api_key {file.key}":                     "as in {file../<name>}",
+		"api_key {file../key}":                   "api_key: open ./key",
 		"api_key contember.key":                  "name its file as {file.<path>}",
 		"api_key $CONTEMBER_API_KEY":             "its variable as {env.<NAME>}",
 		"apikey " + BackendKey:                   `unknown option "apikey"`,

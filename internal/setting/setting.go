@@ -33,11 +33,19 @@ func Expand(setting string) (string, error) {
 			errs = append(errs, err)
 			return secret.Text(string(content))
 		default:
-			errs = append(errs, errors.New("unknown placeholder; only {env.NAME} and {file./path} work here"))
+			errs = append(errs, unknownPlaceholder(placeholder))
 			return ""
 		}
 	})
 	return text, errors.Join(errs...)
+}
+
+func unknownPlaceholder(placeholder string) error {
+	// This is what the Caddyfile makes of {file.name} if the name has no dot and no slash.
+	if strings.HasPrefix(placeholder, "{http.request.uri.path.file.") {
+		return errors.New("the Caddyfile takes {file.<name>} for a part of the request's path; put ./ before the name, as in {file../<name>}")
+	}
+	return errors.New("unknown placeholder; only {env.NAME} and {file./path} work here")
 }
 
 // Secret returns the secret that a setting stands for. No error holds it.

@@ -9,7 +9,6 @@ import (
 	"io"
 	"maps"
 	"net/http"
-	"strconv"
 	"strings"
 	"time"
 
@@ -98,7 +97,6 @@ func newQuestion(ctx context.Context, r Request, token seal.Token) *http.Request
 			name == "Expect" || name == "Upgrade" || name == "X-Contember-Force-Ok"
 	})
 	out.Header["Content-Type"] = []string{"application/json"}
-	out.Header["Content-Length"] = []string{strconv.Itoa(len(question))}
 	out.Header["Authorization"] = []string{"Bearer " + hex.EncodeToString(token[:])}
 	r.Client.SetForwardedHeaders(out)
 	return out

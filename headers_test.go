@@ -27,3 +27,12 @@ func FuzzConnectionHeader(f *testing.F) {
 		}
 	})
 }
+
+func TestAddingToOneHeaderLeavesTheOtherAlone(t *testing.T) {
+	r := &http.Request{Header: http.Header{}}
+	new(clientHeaders).inject(r, &client{ip: PublicPeer, remoteAddr: PublicPeer + ":0", userAgent: "real"})
+	r.Header.Add(headerClientIP, ForgedIP)
+	if got := r.Header.Get(headerClientUserAgent); got != "real" {
+		t.Errorf("the User-Agent became %q", got)
+	}
+}

@@ -96,6 +96,12 @@ func TestASlowAnswerDoesNotMarkTheEngineAsDown(t *testing.T) {
 	e.Send(PublicPeer, "GET /content/a/b").WantBody(SignInReply)
 }
 
+func TestAResponseRouteCannotAnswerTheQuestion(t *testing.T) {
+	e := startFlagged(t, Shortcut(flagSessions+"@failed status 500\nhandle_response @failed {\nrespond `"+sessions(true)+"` 200\n}"))
+	e.AnswerQuestionsWith(ReplyStatus(500, "{}"))
+	wantVersion(e.From(PublicPeer), "1")
+}
+
 func TestTheReplyCannotVouchForItself(t *testing.T) {
 	e := startFlagged(t, Shortcut(flagSessions))
 	e.AnswerQuestionsWith(ReplyJSON(sessions(false)))

@@ -44,3 +44,16 @@ func FuzzJSON(f *testing.F) {
 		}
 	})
 }
+
+func TestARecordingKeepsLittleOfALargeBody(t *testing.T) {
+	r := httptest.NewRequest("POST", "/tenant", strings.NewReader(strings.Repeat(" ", 20*maxSize)))
+	r.Header.Set("Content-Type", "application/json")
+	r.ContentLength = -1
+	rec := Record(r)
+	if n, err := io.Copy(io.Discard, r.Body); n != 20*maxSize || err != nil {
+		t.Fatal(n, err)
+	}
+	if body, whole := rec.wholeBody(); whole || len(body) == 0 || len(body) > 2*maxSize {
+		t.Errorf("kept %d bytes; whole: %v", len(body), whole)
+	}
+}

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import fs from 'node:fs'
 import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { changePasswordMutation, graphql, noteMigration, randomIP, randomPrivateIP, signIn, signInMutation } from './lib/api.js'
+import { changePasswordMutation, graphql, randomIP, randomPrivateIP, signIn, signInMutation } from './lib/api.js'
 import { startEdge } from './lib/edge.js'
 import { randomToken } from './lib/engine.js'
 
@@ -114,19 +114,14 @@ export default ({ engine, admin, key, edge, needs22 }) => {
 
 	// The engine exposes userInfo in the events of Actions, and nowhere else.
 	it('serves content with a project key, and gives userInfo the client', needs22, async () => {
-		const { slug } = await admin.createProject()
-		await admin.run(...noteMigration(
+		const slug = await admin.createNoteProject(
 			{ modification: 'createTarget', target: { name: 'hook', type: 'webhook', url: 'http://127.0.0.1:9/' } },
 			{ modification: 'createTrigger', trigger: { name: 'created', type: 'basic', entity: 'Note', create: true, update: false, delete: false, target: 'hook' } },
-		), `/system/${slug}`)
-		const { result } = await admin.run(`mutation($slug: String!) {
-			createApiKey(projectSlug: $slug, description: "e2e", memberships: [{role: "visitor", variables: []}], options: {trustForwardedClientInfo: true}) {
-				ok result { apiKey { token } }
-			}
-		}`, { slug })
+		)
+		const apiKey = await admin.createVisitorKey(slug, { flagged: true })
 
 		const [client, text] = [forger('a visitor'), randomToken()]
-		const content = `${await startEdge(engine, result.apiKey.token)}/content/${slug}/live`
+		const content = `${await startEdge(engine, apiKey.token)}/content/${slug}/live`
 		const reply = await graphql(content, `mutation { createNote(data: {text: "${text}"}) { errorMessage node { text } } }`, client)
 		assert.equal(reply.data?.createNote.node?.text, text, reply.body)
 

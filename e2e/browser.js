@@ -33,9 +33,7 @@ export default ({ engine, admin, modern, key, needs22 }) => {
 
 	async function createEditor() {
 		const person = await admin.createPerson()
-		await admin.run(`mutation($slug: String!, $id: String!) {
-			addProjectMember(projectSlug: $slug, identityId: $id, memberships: [{role: "admin", variables: []}]) { ok }
-		}`, { slug: project.slug, id: person.identity })
+		await admin.addMember(project.slug, person, 'admin')
 		return person
 	}
 

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import fs from 'node:fs'
 import path from 'node:path'
 import { it } from 'node:test'
-import { graphql, noteMigration, signIn, signInMutation } from './lib/api.js'
+import { graphql, signIn, signInMutation } from './lib/api.js'
 import { startEdge } from './lib/edge.js'
 import { randomToken } from './lib/engine.js'
 import { freePort, scratch, start } from './lib/processes.js'
@@ -37,13 +37,10 @@ async function startCache(upstream) {
 
 export default ({ engine, admin, key }) => {
 	it("never serves one cookie's reply to another user", async () => {
-		const { slug } = await admin.createProject()
+		const slug = await admin.createNoteProject()
 		const [member, stranger, text] = [await admin.createPerson(), await admin.createPerson(), randomToken()]
-		await admin.run(...noteMigration(), `/system/${slug}`)
 		await admin.run(`mutation { createNote(data: {text: "${text}"}) { ok } }`, {}, `/content/${slug}/live`)
-		await admin.run(`mutation($slug: String!, $id: String!) {
-			addProjectMember(projectSlug: $slug, identityId: $id, memberships: [{role: "visitor", variables: []}]) { ok }
-		}`, { slug, id: member.identity })
+		await admin.addMember(slug, member, 'visitor')
 
 		const cache = await startCache(await startEdge(engine, key, 'sessions cookie'))
 		const read = options => graphql(`${cache}/content/${slug}/live`, '{ listNote { text } }', { method: 'GET', ...options })

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import { spawnSync } from 'node:child_process'
 import { randomUUID } from 'node:crypto'
 import { it } from 'node:test'
-import { graphql, noteMigration, signIn } from './lib/api.js'
+import { graphql, signIn } from './lib/api.js'
 import { caddy, startEdge } from './lib/edge.js'
 
 export default ({ engine, admin, modern, edge, needs22 }) => {
@@ -17,14 +17,8 @@ export default ({ engine, admin, modern, edge, needs22 }) => {
 		return { status, report, failed: failures.map(it => it.name), warned: report.checks.filter(it => it.status === 'warn').map(it => it.name), message: failures[0]?.message }
 	}
 
-	async function projectWithNotes(...more) {
-		const { slug } = await admin.createProject()
-		await admin.run(...noteMigration(...more), `/system/${slug}`)
-		return slug
-	}
-
 	it('creates a key for sign-ins and two projects, which passes the check', needs22, async () => {
-		const slugs = [await projectWithNotes(), await projectWithNotes()]
+		const slugs = [await admin.createNoteProject(), await admin.createNoteProject()]
 		const { stdout, stderr } = run('create-key', '--login', ...slugs.flatMap(slug => ['--project', `${slug}:visitor`]))
 		assert.match(stdout, /^[0-9a-f]{40}\n$/, stderr)
 		const url = await startEdge(engine, stdout)
@@ -40,21 +34,16 @@ export default ({ engine, admin, modern, edge, needs22 }) => {
 	})
 
 	it('creates a public-only key, of which the check warns', needs22, async () => {
-		const { stdout } = run('create-key', '--project', `${await projectWithNotes()}:visitor`)
+		const { stdout } = run('create-key', '--project', `${await admin.createNoteProject()}:visitor`)
 		const { status, warned } = check(await startEdge(engine, stdout))
 		assert.deepEqual([status, warned], [0, ['audit_entry']])
 	})
 
 	it("names a global and a project's key, and disables each once no edge uses it", needs22, async () => {
-		const slug = await projectWithNotes()
-		const { result } = await admin.run(`mutation($slug: String!) {
-			createApiKey(projectSlug: $slug, description: "of a project", memberships: [{role: "visitor", variables: []}]) {
-				ok result { apiKey { id token } }
-			}
-		}`, { slug })
+		const projectKey = await admin.createVisitorKey(await admin.createNoteProject(), { description: 'of a project' })
 		const { stdout, stderr } = run('create-key', '--login', '--description', 'global')
 		for (const { id, token, description } of [
-			{ ...result.apiKey, description: 'of a project' },
+			{ ...projectKey, description: 'of a project' },
 			{ id: stderr.match(/[0-9a-f-]{36}/)[0], token: stdout, description: 'global' },
 		]) {
 			const url = await startEdge(engine, token)
@@ -73,11 +62,11 @@ export default ({ engine, admin, modern, edge, needs22 }) => {
 
 	it('names an unknown project or role', async () => {
 		assert.match(run('create-key', '--project', 'nowhere:visitor').stderr, /no project "nowhere"/)
-		assert.match(run('create-key', '--project', `${await projectWithNotes()}:nobody`).stderr, /no role "nobody".*visitor/)
+		assert.match(run('create-key', '--project', `${await admin.createNoteProject()}:nobody`).stderr, /no role "nobody".*visitor/)
 	})
 
 	it('disables a key that cannot join its project', needs22, async () => {
-		const slug = await projectWithNotes({
+		const slug = await admin.createNoteProject({
 			modification: 'patchAclSchema',
 			patch: [{ op: 'add', path: '/roles/visitor/variables/note', value: { type: 'entity', entityName: 'Note' } }],
 		})

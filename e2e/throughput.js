@@ -1,6 +1,6 @@
 // Compares the edge with a bare reverse_proxy, both before a real engine. See docs/performance.md.
 import assert from 'node:assert/strict'
-import { Admin, noteMigration } from './lib/api.js'
+import { Admin } from './lib/api.js'
 import { startEdge, startSite } from './lib/edge.js'
 import { findEngine } from './lib/engine.js'
 import { scratch, shell, stopAll } from './lib/processes.js'
@@ -9,14 +9,11 @@ import { quartiles } from './lib/quartiles.js'
 const [rounds, seconds] = [12, 4]
 const engine = await findEngine()
 const admin = new Admin(engine)
-const { slug } = await admin.createProject()
-await admin.run(...noteMigration(), `/system/${slug}`)
+const slug = await admin.createNoteProject()
 for (let note = 0; note < 10; note++) {
 	await admin.run(`mutation { createNote(data: {text: "Note ${note}"}) { ok } }`, {}, `/content/${slug}/live`)
 }
-const { result: { apiKey } } = await admin.run(`mutation($slug: String!) {
-	createApiKey(projectSlug: $slug, description: "e2e", memberships: [{role: "visitor", variables: []}]) { ok result { apiKey { token } } }
-}`, { slug })
+const apiKey = await admin.createVisitorKey(slug)
 
 const proxies = [
 	{ name: 'reverse_proxy', url: await startSite(`reverse_proxy ${engine.url}`), token: apiKey.token, rates: [] },

@@ -84,6 +84,30 @@ export class Admin {
 		return { slug, deployToken: result.deployerApiKey.token }
 	}
 
+	/** Returns the slug of a new project that has `noteMigration(...more)`. */
+	async createNoteProject(...more) {
+		const { slug } = await this.createProject()
+		await this.run(...noteMigration(...more), `/system/${slug}`)
+		return slug
+	}
+
+	/** Returns the id and the token of a new key with a project's role `visitor`. */
+	async createVisitorKey(slug, { description = 'e2e', flagged } = {}) {
+		const { result } = await this.run(`mutation($slug: String!, $description: String!) {
+			createApiKey(
+				projectSlug: $slug, description: $description, memberships: [{role: "visitor", variables: []}]
+				${flagged ? 'options: {trustForwardedClientInfo: true}' : ''}
+			) { ok result { apiKey { id token } } }
+		}`, { slug, description })
+		return result.apiKey
+	}
+
+	addMember(slug, person, role) {
+		return this.run(`mutation($slug: String!, $id: String!, $role: String!) {
+			addProjectMember(projectSlug: $slug, identityId: $id, memberships: [{role: $role, variables: []}]) { ok }
+		}`, { slug, id: person.identity, role })
+	}
+
 	/** The address at which the engine sees this machine, and so the edge. */
 	async ownAddress(flaggedKey) {
 		const email = `${randomToken()}@example.com`

@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict'
-import fs from 'node:fs'
 import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { changePasswordMutation, graphql, randomIP, randomPrivateIP, signIn, signInMutation } from './lib/api.js'
+import { codeBlocks } from './lib/docs.js'
 import { startEdge } from './lib/edge.js'
 import { randomToken } from './lib/engine.js'
 
@@ -147,7 +147,7 @@ export default ({ engine, admin, key, edge, needs22 }) => {
 
 	it("takes the manual's mutation for a rate limit", needs22, async t => {
 		await limitSignIns(t)
-		await admin.run(fs.readFileSync('../docs/deployment.md', 'utf8').match(/^mutation \{.*?^\}/ms)[0])
+		await admin.run(codeBlocks('docs/deployment.md', '3. Set up the engine', 'graphql')[0])
 		const { rateLimits } = await admin.run('{ configuration { rateLimits { loginPerIp { limit } } } }')
 		assert.equal(rateLimits.loginPerIp.limit, 10)
 	})

@@ -3,6 +3,7 @@ import fs from 'node:fs'
 import { after, before, it } from 'node:test'
 import { chromium } from 'playwright-core'
 import { changePasswordMutation, graphql, randomIP, randomPrivateIP, signInMutation } from './lib/api.js'
+import { codeBlocks } from './lib/docs.js'
 import { seenFrom, startSite } from './lib/edge.js'
 import { randomToken } from './lib/engine.js'
 import { Workspace } from './lib/workspace.js'
@@ -162,7 +163,7 @@ export default ({ engine, admin, modern, key, needs22 }) => {
 	})
 
 	it("lets another origin read the manual's error for an engine that is down", async t => {
-		const [, lines] = fs.readFileSync('../docs/troubleshooting.md', 'utf8').match(/```caddyfile\n(.*?)```/s)
+		const [lines] = codeBlocks('docs/troubleshooting.md', 'Errors', 'caddyfile')
 		const down = await startSite(`contember_proxy 127.0.0.1:1\n${lines}`)
 		const page = await browser.newPage()
 		t.after(() => page.close())

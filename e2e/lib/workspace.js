@@ -3,6 +3,7 @@ import fs from 'node:fs'
 import path from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
+import { codeBlocks } from './docs.js'
 import { scratch } from './processes.js'
 
 const ours = fileURLToPath(new URL('../admin/', import.meta.url))
@@ -25,8 +26,8 @@ export class Workspace {
 		workspace.#write('package-lock.json', workspace.#ours('package-lock.json')) // the CLI looks for one
 		workspace.#write('api/model/index.ts', workspace.#ours('model.ts'))
 		workspace.#write('admin/vite.config.mjs', workspace.#ours('vite.config.mjs'))
-		const settings = fs.readFileSync('../docs/deployment.md', 'utf8').match(/^VITE_.*/gm)
-		workspace.#write('admin/.env.production', settings.join('\n').replace('=blog', `=${slug}`))
+		const [settings] = codeBlocks('docs/deployment.md', 'Serve the admin', 'sh')
+		workspace.#write('admin/.env.production', settings.replace('=blog', `=${slug}`))
 		return workspace
 	}
 

@@ -9,10 +9,9 @@ const local = relative => fileURLToPath(new URL(relative, import.meta.url))
 
 export const randomToken = () => randomBytes(20).toString('hex')
 
-async function startPostgres() {
-	const home = path.join(scratch, 'postgres')
-	fs.mkdirSync(home, { mode: 0o700 })
-	const password = randomToken()
+/** Starts an empty PostgreSQL, whose user is `contember`. */
+export async function startPostgres(password = randomToken()) {
+	const home = fs.mkdtempSync(path.join(scratch, 'postgres'))
 	fs.writeFileSync(path.join(home, 'password'), password)
 	const options = { cwd: home, env: { LC_ALL: 'C', PATH: process.env.PATH } }
 	if (process.getuid?.() === 0) { // PostgreSQL refuses to run as root
@@ -27,7 +26,27 @@ async function startPostgres() {
 	return { port, password }
 }
 
-/** Returns the engine that the environment names, or else starts the one from npm. */
+/**
+ * Starts an engine with `settings` as its environment, on ports of its own. It is the one from
+ * npm, unless E2E_ENGINE_PROGRAM names another.
+ */
+export async function startEngine(settings) {
+	const server = local('../node_modules/@contember/engine-server/')
+	const env = {
+		NODE_ENV: 'production',
+		CONTEMBER_PACKAGE_JSON: path.join(server, 'package.json'),
+		CONTEMBER_PORT: await freePort(),
+		CONTEMBER_MONITORING_PORT: await freePort(),
+		...settings,
+	}
+	const [program, ...args] = process.env.E2E_ENGINE_PROGRAM
+		? [process.env.E2E_ENGINE_PROGRAM]
+		: [process.execPath, '--require', local('loopback.cjs'), path.join(server, 'dist/production/start.js')]
+	const { stop } = await start(program, args, { env }, 'Contember API running')
+	return { url: `http://127.0.0.1:${env.CONTEMBER_PORT}`, rootToken: env.CONTEMBER_ROOT_TOKEN, smtpPort: env.TENANT_MAILER_PORT, stop }
+}
+
+/** Returns the engine that the environment names, or else starts one. */
 export async function findEngine() {
 	const { E2E_ENGINE_URL: url, E2E_ROOT_TOKEN: rootToken, E2E_SMTP_PORT: smtpPort } = process.env
 	if (url && rootToken) {
@@ -38,16 +57,13 @@ export async function findEngine() {
 	}
 
 	const database = await startPostgres()
-	const server = local('../node_modules/@contember/engine-server/')
-	const env = {
-		NODE_ENV: 'production',
-		CONTEMBER_PACKAGE_JSON: path.join(server, 'package.json'),
-		CONTEMBER_PORT: await freePort(),
-		CONTEMBER_MONITORING_PORT: await freePort(),
+	return startEngine({
 		CONTEMBER_ROOT_EMAIL: 'root@example.com',
 		CONTEMBER_ROOT_PASSWORD: randomToken(),
 		CONTEMBER_ROOT_TOKEN: randomToken(),
 		CONTEMBER_LOGIN_TOKEN: randomToken(),
+		CONTEMBER_ENCRYPTION_KEY: randomBytes(32).toString('hex'),
+		CONTEMBER_HTTP_GEO_COUNTRY_HEADER: 'X-Contember-Client-Geo-Country',
 		DEFAULT_DB_HOST: '127.0.0.1',
 		DEFAULT_DB_PORT: database.port,
 		DEFAULT_DB_USER: 'contember',
@@ -56,8 +72,5 @@ export async function findEngine() {
 		TENANT_MAILER_HOST: '127.0.0.1',
 		TENANT_MAILER_PORT: await freePort(),
 		TENANT_MAILER_FROM: 'engine@example.com',
-	}
-	const args = ['--require', local('loopback.cjs'), path.join(server, 'dist/production/start.js')]
-	await start(process.execPath, args, { env }, 'Contember API running')
-	return { url: `http://127.0.0.1:${env.CONTEMBER_PORT}`, rootToken: env.CONTEMBER_ROOT_TOKEN, smtpPort: env.TENANT_MAILER_PORT }
+	})
 }

@@ -20,7 +20,7 @@ export async function freePort() {
 	return port
 }
 
-/** Starts a server and waits for `ready` in its output. Returns a function that gives that output. */
+/** Starts a server and waits for `ready` in its output. Returns a function that gives that output, and has a method `stop`. */
 export async function start(command, args, options, ready) {
 	const child = spawn(command, args, { cwd: scratch, stdio: ['ignore', 'pipe', 'pipe'], ...options })
 	running.push(child)
@@ -35,7 +35,7 @@ export async function start(command, args, options, ready) {
 		}
 		await sleep(50)
 	}
-	return () => output
+	return Object.assign(() => output, { stop: () => stop(child) })
 }
 
 /** Runs shell commands until one fails, and returns what they printed. */
@@ -44,14 +44,18 @@ export async function shell(commands, cwd, env) {
 	return (await promisify(execFile)('bash', ['-euo', 'pipefail', '-c', commands], options)).stdout
 }
 
+async function stop(child) {
+	if (child.exitCode === null && child.signalCode === null) {
+		const timer = setTimeout(() => child.kill('SIGKILL'), 5000)
+		child.kill('SIGINT')
+		await once(child, 'exit')
+		clearTimeout(timer)
+	}
+}
+
 /** Stops the servers, the last first. */
 export async function stopAll() {
 	for (let child; child = running.pop();) {
-		if (child.exitCode === null && child.signalCode === null) {
-			const timer = setTimeout(() => child.kill('SIGKILL'), 5000)
-			child.kill('SIGINT')
-			await once(child, 'exit')
-			clearTimeout(timer)
-		}
+		await stop(child)
 	}
 }

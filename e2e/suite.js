@@ -3,6 +3,7 @@ import auditTests from './audit.js'
 import browserTests from './browser.js'
 import cacheTests from './cache.js'
 import commandTests from './commands.js'
+import composeTests from './compose.js'
 import exampleTests from './examples.js'
 import journeyTests from './journeys.js'
 import { Admin } from './lib/api.js'
@@ -30,3 +31,4 @@ describe('what the engine records', () => auditTests(context))
 describe('caddy contember', () => commandTests(context))
 describe('the manual', () => operationTests(context))
 describe('the examples', () => exampleTests(context))
+describe('the Compose example', () => composeTests(context))

@@ -76,8 +76,7 @@ export class Admin {
 		return { ...person, id: result.person.id, identity: result.person.identity.id }
 	}
 
-	async createProject() {
-		const slug = `e2e${randomToken().slice(0, 8)}`
+	async createProject(slug = `e2e${randomToken().slice(0, 8)}`) {
 		const { result } = await this.run(`mutation($slug: String!) {
 			createProject(projectSlug: $slug) { ok error { code } result { deployerApiKey { token } } }
 		}`, { slug })

@@ -37,6 +37,7 @@ services:
   contember-engine:
     image: contember/engine:${CONTEMBER_VERSION:?set it in .env, to 2.2 or later}
     restart: unless-stopped
+    env_file: .env # for any <SLUG>_DB_NAME, and your TENANT_MAILER_* and DEFAULT_S3_* settings
     environment:
       CONTEMBER_ROOT_EMAIL: ${CONTEMBER_ROOT_EMAIL:?set it in .env}
       CONTEMBER_ROOT_PASSWORD: ${CONTEMBER_ROOT_PASSWORD:?set it in .env}
@@ -45,10 +46,13 @@ services:
       CONTEMBER_ENCRYPTION_KEY: ${CONTEMBER_ENCRYPTION_KEY:?set it in .env}
       DEFAULT_DB_HOST: postgres
       DEFAULT_DB_PORT: '5432'
-      DEFAULT_DB_NAME: contember
       DEFAULT_DB_USER: contember
       DEFAULT_DB_PASSWORD: ${POSTGRES_PASSWORD:?set it in .env}
-      # Add your TENANT_MAILER_* and DEFAULT_S3_* settings for mail and uploads.
+      # Each project gets a database that is named by its slug. Do not set DEFAULT_DB_NAME:
+      # it puts all projects into one, where each can read the others' rows.
+      TENANT_DB_NAME: ${TENANT_DB_NAME:?do not just set it, or your projects will look empty. Follow "Upgrade the Compose example" in docs/deployment.md}
+      # The same for a project whose slug is contember, since that database is taken.
+      CONTEMBER_DB_NAME: ${CONTEMBER_DB_NAME:-contember_project}
     healthcheck:
       test: curl --fail --silent http://127.0.0.1:4000/health
       interval: 5s

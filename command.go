@@ -47,12 +47,15 @@ func addEngineFlags(cmd *cobra.Command, engine *string, timeout *time.Duration) 
 
 func newCreateKeyCommand() *cobra.Command {
 	var options keys.Options
-	var output string
+	var output, description string
 	cmd := &cobra.Command{
-		Use:   "create-key --engine <url> [--login] [--project <slug>:<role>]... [--description <text>] [--output <file>]",
+		Use:   "create-key --engine <url> [--like <id>] [--login] [--project <slug>:<role>]... [--description <text>] [--output <file>]",
 		Short: "Makes the edge's backend key",
 		Long: `Makes one API key with trustForwardedClientInfo, on an engine from 2.2 on. Every
 visitor gets its rights, so the built-in administrative roles are refused.
+
+To replace a key, name it in --like. The new key gets its roles, its project
+memberships and its description. --login and --project add to those.
 
 The token goes to standard output or to a new file, and the key's id to standard
 error. If a step fails once the key exists, the key is disabled.
@@ -61,6 +64,12 @@ error. If a step fails once the key exists, the key is disabled.
 		Args:         cobra.NoArgs,
 		SilenceUsage: true,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			if cmd.Flags().Changed("like") && options.Like == "" { // an unset variable must not cost the key its rights
+				return errors.New("--like needs the id of a key; check prints that of the key that an edge uses")
+			}
+			if cmd.Flags().Changed("description") {
+				options.Description = &description
+			}
 			options.AdminToken = readAdminToken()
 			maker, err := keys.New(options)
 			if err != nil {
@@ -84,15 +93,16 @@ error. If a step fails once the key exists, the key is disabled.
 				})
 			}
 			if err == nil {
-				cmd.PrintErrf("Made the key %q. Keep this id: disable-key needs it.\n", made.ID)
+				cmd.PrintErrf("Made the key %q. An edge that uses it gives every visitor its rights: %s.\n", made.ID, maker.Rights())
 			}
 			return err
 		},
 	}
 	addEngineFlags(cmd, &options.Engine, &options.Timeout)
+	cmd.Flags().StringVar(&options.Like, "like", "", "Give the key the rights and the description of the key with this id")
 	cmd.Flags().BoolVar(&options.Login, "login", false, "Give the key the login role, so that people can sign in")
-	cmd.Flags().StringArrayVar(&options.Projects, "project", nil, "Give the key a role in a project, as <slug>:<role>; may be repeated")
-	cmd.Flags().StringVar(&options.Description, "description", defaultForwarder, "The key's description in the engine")
+	cmd.Flags().StringArrayVar(&options.Projects, "project", nil, "Open a project to callers with no token, as <slug>:<role>; may be repeated")
+	cmd.Flags().StringVar(&description, "description", keys.DefaultDescription, "The key's description in the engine")
 	cmd.Flags().StringVar(&output, "output", "", "Write the token to this new file, which only its owner can read")
 	return cmd
 }

@@ -5,6 +5,11 @@ import { it } from 'node:test'
 import { graphql, signIn } from './lib/api.js'
 import { caddy, startEdge } from './lib/edge.js'
 
+const noteVariable = {
+	modification: 'patchAclSchema',
+	patch: [{ op: 'add', path: '/roles/visitor/variables/note', value: { type: 'entity', entityName: 'Note' } }],
+}
+
 export default ({ engine, admin, modern, edge, needs22 }) => {
 	const run = (...args) => spawnSync(caddy, ['contember', ...args, '--engine', engine.url], {
 		env: { ...process.env, CONTEMBER_ADMIN_TOKEN: engine.rootToken },
@@ -60,16 +65,27 @@ export default ({ engine, admin, modern, edge, needs22 }) => {
 		assert.ok(run('disable-key', unknown).stderr.includes(`no key with the id ${unknown}`))
 	})
 
+	it('creates a key like another, with its variables, and never like an administrator', needs22, async () => {
+		const slug = await admin.createNoteProject(noteVariable)
+		const memberships = [{ role: 'visitor', variables: [{ name: 'note', values: [randomUUID(), randomUUID()] }] }]
+		const { result } = await admin.run(`mutation($slug: String!, $memberships: [MembershipInput!]!) {
+			createApiKey(projectSlug: $slug, description: "the model", memberships: $memberships) { ok result { apiKey { id } } }
+		}`, { slug, memberships })
+		const { stdout, stderr } = run('create-key', '--like', result.apiKey.id, '--login')
+		const query = '{ me { roles projects { project { slug } memberships { role variables { name values } } } } }'
+		const { data } = await graphql(`${engine.url}/tenant`, query, { token: stdout.trim() })
+		assert.deepEqual(data?.me, { roles: ['login'], projects: [{ project: { slug }, memberships }] }, stderr)
+		assert.equal((await admin.run(`{ projectBySlug(slug: "${slug}") { apiKeys { description } } }`)).apiKeys[0].description, 'the model')
+		assert.match(run('create-key', '--like', await admin.keyId(engine.rootToken)).stderr, /administrative role \(super_admin/)
+	})
+
 	it('names an unknown project or role', async () => {
 		assert.match(run('create-key', '--project', 'nowhere:visitor').stderr, /no project "nowhere"/)
 		assert.match(run('create-key', '--project', `${await admin.createNoteProject()}:nobody`).stderr, /no role "nobody".*visitor/)
 	})
 
 	it('disables a key that cannot join its project', needs22, async () => {
-		const slug = await admin.createNoteProject({
-			modification: 'patchAclSchema',
-			patch: [{ op: 'add', path: '/roles/visitor/variables/note', value: { type: 'entity', entityName: 'Note' } }],
-		})
+		const slug = await admin.createNoteProject(noteVariable)
 		const { status, stdout, stderr } = run('create-key', '--login', '--project', `${slug}:visitor`)
 		assert.deepEqual([status, stdout], [1, ''])
 		assert.match(stderr, /Variable note .* was disabled/)

@@ -123,7 +123,7 @@ export default ({ engine, admin, key, needs22 }) => {
 		const config = path.join(dir, 'Caddyfile')
 		fs.writeFileSync(config, fs.readFileSync(config, 'utf8').replace(/api_key.*\n/, `$&${codeBlocks(...section, 'caddyfile')[0]}`))
 		const old = (await run(`${noteId} echo $old`)).trim()
-		await run(replaceKey)
+		await run(replaceKey, { old })
 		await assert.rejects(run(disable, { old }), /still uses .* caddy reload --force/)
 		await run(reload)
 		assert.match(await run(disable, { old }), /^Disabled/)

@@ -24,12 +24,28 @@ import (
 
 const adminToken = OtherKey
 
-const listedKeys = `{"data":{
-	"globalApiKeys":[
-		{"id":"key-0","description":"spare","enabled":true,"identity":{"id":"spare"}},
-		{"id":"key-1","description":"edge","enabled":true,"identity":{"id":"global"}},
-		{"id":"key-2","description":"retired","enabled":false,"identity":{"id":"retired"}}],
-	"projects":[{"apiKeys":[]},{"apiKeys":[{"id":"key-3","description":"blog edge","enabled":true,"identity":{"id":"in-blog"}}]}]}}`
+// inBlog is a key's projects, with a role and the one value of its variable.
+func inBlog(role, language string) string {
+	return `"projects":[{"project":{"slug":"blog"},"memberships":[{"role":"` + role + `","variables":[{"name":"language","values":["` + language + `"]}]}]}]`
+}
+
+func listedKey(id, description, year, identity string) string {
+	return fmt.Sprintf(`{"id":%q,"description":%q,"enabled":%t,"createdAt":"%s-01-02T03:04:05.678Z","lastUsedAt":null,"identity":{%s}}`,
+		id, description, description != "retired", year, identity)
+}
+
+// The edge uses key-1, or key-3 if its key has no login role.
+var listedKeys = `{"data":{"globalApiKeys":[` + strings.Join([]string{
+	listedKey("key-0", "edge", "2020", `"id":"former","roles":["login"]`),
+	listedKey("key-1", "edge", "2021", `"id":"global","roles":["login"],`+inBlog("public", "cs")),
+	listedKey("key-2", "retired", "2020", `"id":"retired","roles":["login"]`),
+	listedKey("key-4", "Superadmin", "2020", `"id":"root","roles":["super_admin"]`),
+	listedKey("key-5", "edge", "2022", `"id":"next","roles":["login"]`),
+	listedKey("key-6", "Login\u202e key", "2020", `"id":"app","roles":["login"]`),
+	listedKey("key-7", "edge", "2020", `"id":"english","roles":["login"],`+inBlog("public", "en")),
+	listedKey("key-8", "edge", "2020", `"id":"deploys","roles":[],`+inBlog("deployer", "cs")),
+	listedKey("key-9", "edge", "2020", `"id":"hidden","roles":null`),
+}, ",") + `],"projects":[{"apiKeys":[]},{"apiKeys":[` + listedKey("key-3", "blog edge", "2020", `"id":"in-blog","roles":[],`+inBlog("public", "cs")) + `]}]}}`
 
 // fakeEngine answers the check's queries as an engine does. The suite under
 // e2e runs the command against real ones.

@@ -39,7 +39,7 @@ func startKeyEngine(t *testing.T, instead map[string]http.HandlerFunc) *keyEngin
 			Variables json.RawMessage
 		}
 		_ = json.NewDecoder(r.Body).Decode(&call)
-		name := regexp.MustCompile(`projectBySlug|createGlobalApiKey|addProjectMember|disableApiKey`).FindString(call.Query)
+		name := regexp.MustCompile(`globalApiKeys|projectBySlug|createGlobalApiKey|addProjectMember|disableApiKey`).FindString(call.Query)
 		k.mu.Lock()
 		k.calls = append(k.calls, name+" "+string(call.Variables))
 		k.mu.Unlock()
@@ -50,6 +50,8 @@ func startKeyEngine(t *testing.T, instead map[string]http.HandlerFunc) *keyEngin
 			instead[name](w, r)
 		case strings.Contains(string(call.Variables), "missing"):
 			ReplyJSON(`{"data":{"projectBySlug":null}}`)(w, r)
+		case name == "globalApiKeys":
+			ReplyJSON(listedKeys)(w, r)
 		case name == "projectBySlug":
 			ReplyJSON(`{"data":{"projectBySlug":{"roles":[{"name":"admin"},{"name":"public"},{"name":"reader"}]}}}`)(w, r)
 		case name == "createGlobalApiKey" && strings.Contains(call.Query, "options: {trustForwardedClientInfo: true}"):
@@ -81,6 +83,14 @@ projectBySlug {"slug":"b"}
 createGlobalApiKey {"description":"eu","roles":[]}
 addProjectMember {"identity":"who","memberships":[{"role":"public","variables":[]}],"slug":"a"}
 addProjectMember {"identity":"who","memberships":[{"role":"public","variables":[]},{"role":"reader","variables":[]}],"slug":"b"}`,
+		"--like key-2": `globalApiKeys null
+createGlobalApiKey {"description":"retired","roles":["login"]}`,
+		"--like key-0 --login --description=": `globalApiKeys null
+createGlobalApiKey {"description":"","roles":["login"]}`,
+		"--like KEY-3 --login --project blog:public --project blog:reader": `globalApiKeys null
+projectBySlug {"slug":"blog"}
+createGlobalApiKey {"description":"blog edge","roles":["login"]}
+addProjectMember {"identity":"who","memberships":[{"role":"public","variables":[{"name":"language","values":["cs"]}]},{"role":"reader","variables":[]}],"slug":"blog"}`,
 	} {
 		k := startKeyEngine(t, nil)
 		var stdout strings.Builder
@@ -88,6 +98,13 @@ addProjectMember {"identity":"who","memberships":[{"role":"public","variables":[
 		if WantNoSecret(t, stderr); err != nil || stdout.String() != RawToken+"\n" || !strings.Contains(stderr, "key-1") || k.called() != want {
 			t.Errorf("%s gave %q, %q, %v after:\n%s", args, &stdout, stderr, err, k.called())
 		}
+	}
+}
+
+func TestCreateKeySaysWhatVisitorsGet(t *testing.T) {
+	stderr, err := startKeyEngine(t, nil).createKey(t.Context(), io.Discard, "--like key-3 --login")
+	if !strings.HasSuffix(stderr, "every visitor its rights: login, public in blog.\n") || strings.Contains(stderr, "disable") {
+		t.Errorf("got %q, %v", stderr, err)
 	}
 }
 
@@ -121,6 +138,12 @@ func TestCreateKeyRefusesBeforeItMakesAKey(t *testing.T) {
 	k := startKeyEngine(t, nil)
 	for args, want := range map[string]string{
 		"":                                    "no role",
+		"--login --like=":                     "--like needs the id",
+		"--like null":                         `no key with the id "null"`,
+		"--like " + BackendKey:                "looks like a secret",
+		"--like key-4":                        "administrative role (super_admin)",
+		"--like key-8":                        "administrative role (deployer in blog)",
+		"--like key-9":                        "may not see that key's roles",
 		"--project blog":                      "<slug>:<role>",
 		"--project " + BackendKey:             "looks like a secret",
 		"--project blog:admin":                "admin is an administrative role",

@@ -68,6 +68,13 @@ export class Admin {
 		return result.apiKey.token
 	}
 
+	/** Returns the id of a permanent key that is enabled. */
+	async keyId(token) {
+		const { id } = (await graphql(`${this.engine.url}/tenant`, '{ me { id } }', { token })).data.me
+		const { data } = await this.request('{ globalApiKeys { id identity { id } } projects { apiKeys { id identity { id } } } }')
+		return [...data.globalApiKeys, ...data.projects.flatMap(project => project.apiKeys)].find(key => key.identity.id === id).id
+	}
+
 	async createPerson() {
 		const person = { email: `${randomToken().slice(0, 12)}@example.com`, password: `Aa1!${randomToken().slice(0, 20)}` }
 		const { result } = await this.run(`mutation($email: String!, $password: String!) {

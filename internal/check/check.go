@@ -78,18 +78,9 @@ func (c *checker) record(name string, status Status, message, remedy string) {
 func (c *checker) pass(name, message string)         { c.record(name, Pass, message, "") }
 func (c *checker) fail(name, message, remedy string) { c.record(name, Fail, message, remedy) }
 
-type identity struct {
-	ID       string
-	Roles    []string
-	Projects []struct {
-		Project     struct{ Slug string }
-		Memberships []struct{ Role string }
-	}
-}
-
 // checkEdge asks the engine, through the edge, who an anonymous caller is.
 func (c *checker) checkEdge(ctx context.Context) bool {
-	var data struct{ Me *identity }
+	var data struct{ Me *tenant.Identity }
 	err := c.edge.Call(ctx, `{ me { id roles projects { project { slug } memberships { role } } } }`, nil, nil, &data)
 	if err == nil && data.Me == nil {
 		err = errors.New("the edge's reply names no identity")
@@ -130,23 +121,9 @@ func (c *checker) nameKey(ctx context.Context) {
 	}
 }
 
-func (c *checker) checkRoles(key identity) {
+func (c *checker) checkRoles(key tenant.Identity) {
 	c.canSignIn = slices.Contains(key.Roles, "login")
-	var all, administrative []string
-	add := func(role, where string) {
-		all = append(all, role+where)
-		if tenant.IsAdministrative(role, where != "") {
-			administrative = append(administrative, role+where)
-		}
-	}
-	for _, role := range key.Roles {
-		add(role, "")
-	}
-	for _, project := range key.Projects {
-		for _, membership := range project.Memberships {
-			add(membership.Role, " in "+project.Project.Slug)
-		}
-	}
+	all, administrative := key.Rights()
 	if administrative != nil {
 		c.fail("roles", "every visitor has the key's administrative roles: "+tenant.List(administrative),
 			"Make a key with create-key, switch to it, and disable this one.")

@@ -2,6 +2,7 @@
 package keys
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,10 +20,14 @@ type Options struct {
 	Engine      string // base URL
 	AdminToken  string
 	Timeout     time.Duration // of each call
+	Like        string        // the id of a key whose rights are copied; Login and Projects add to them
 	Login       bool
 	Projects    []string // each as slug:role
-	Description string
+	Description *string  // nil for that of Like, or else DefaultDescription
 }
+
+// DefaultDescription names a key that was given no name.
+const DefaultDescription = "caddy-contember"
 
 // Key is a key that the engine has made.
 type Key struct {
@@ -33,8 +38,10 @@ type Key struct {
 // Maker makes the key that its Options describe.
 type Maker struct {
 	admin
-	options Options
-	roles   map[string][]string // by project
+	like        string
+	description *string
+	roles       []string
+	memberships map[string][]tenant.Membership // by project
 }
 
 // New checks options, and makes no call.
@@ -43,10 +50,16 @@ func New(options Options) (*Maker, error) {
 	if err != nil {
 		return nil, err
 	}
-	if !options.Login && len(options.Projects) == 0 {
-		return nil, errors.New("the key would have no role; give --login, --project <slug>:<role>, or both")
+	if !options.Login && len(options.Projects) == 0 && options.Like == "" {
+		return nil, errors.New("the key would have no role; give --login, --project <slug>:<role> or --like <id>")
 	}
-	m := &Maker{admin: admin{api}, options: options, roles: make(map[string][]string)}
+	m := &Maker{
+		admin: admin{api}, like: options.Like, description: options.Description,
+		roles: []string{}, memberships: make(map[string][]tenant.Membership),
+	}
+	if options.Login {
+		m.roles = append(m.roles, "login")
+	}
 	for _, membership := range options.Projects {
 		slug, role, _ := strings.Cut(membership, ":")
 		switch {
@@ -54,9 +67,8 @@ func New(options Options) (*Maker, error) {
 			return nil, fmt.Errorf("--project takes <slug>:<role>, such as blog:public, not %s", secret.Quote(membership))
 		case tenant.IsAdministrative(role, true) || tenant.IsAdministrative(role, false):
 			return nil, fmt.Errorf("%s is an administrative role, and every visitor gets the key's rights; choose a public role", role)
-		case !slices.Contains(m.roles[slug], role):
-			m.roles[slug] = append(m.roles[slug], role)
 		}
+		m.addMembership(slug, tenant.Membership{Role: role, Variables: []tenant.Variable{}})
 	}
 	return m, nil
 }
@@ -71,7 +83,12 @@ func (m *Maker) Make(ctx context.Context, deliver func(Key) error) error {
 }
 
 func (m *Maker) make(ctx context.Context, deliver func(Key) error) error {
-	slugs := slices.Sorted(maps.Keys(m.roles))
+	if m.like != "" {
+		if err := m.copyKey(ctx); err != nil {
+			return err
+		}
+	}
+	slugs := slices.Sorted(maps.Keys(m.memberships))
 	for _, slug := range slugs {
 		if err := m.findRoles(ctx, slug); err != nil {
 			return err
@@ -125,8 +142,8 @@ func (m *Maker) findRoles(ctx context.Context, slug string) error {
 			known = append(known, role.Name)
 		}
 	}
-	for _, role := range m.roles[slug] {
-		if !slices.Contains(known, role) {
+	for _, membership := range m.memberships[slug] {
+		if role := membership.Role; !slices.Contains(known, role) {
 			return fmt.Errorf("the project %q has no role %s; deploy its schema first, or choose from: %s", slug, secret.Quote(role), tenant.List(known))
 		}
 	}
@@ -134,15 +151,11 @@ func (m *Maker) findRoles(ctx context.Context, slug string) error {
 }
 
 func (m *Maker) create(ctx context.Context) (Key, error) {
-	roles := []string{}
-	if m.options.Login {
-		roles = append(roles, "login")
-	}
 	key, err := m.mutate(ctx, `mutation($description: String!, $roles: [String!]) {
 		result: createGlobalApiKey(description: $description, roles: $roles, options: {trustForwardedClientInfo: true}) {
 			`+outcome+` result { apiKey { id token identity { id } } }
 		}
-	}`, map[string]any{"description": m.options.Description, "roles": roles})
+	}`, map[string]any{"description": cmp.Or(m.description, new(DefaultDescription)), "roles": m.roles})
 	if refusal, ok := errors.AsType[*tenant.Refusal](err); ok && strings.Contains(refusal.Message, `Unknown argument "options"`) {
 		return Key{}, errors.New("the engine is older than 2.2, and has no flagged keys. Upgrade it, or use an ordinary key " +
 			"such as its CONTEMBER_LOGIN_TOKEN and set 'forwarder off' on the edge")
@@ -151,13 +164,9 @@ func (m *Maker) create(ctx context.Context) (Key, error) {
 }
 
 func (m *Maker) join(ctx context.Context, key Key, slug string) error {
-	var memberships []any
-	for _, role := range m.roles[slug] {
-		memberships = append(memberships, map[string]any{"role": role, "variables": []any{}})
-	}
 	_, err := m.mutate(ctx, `mutation($slug: String!, $identity: String!, $memberships: [MembershipInput!]!) {
 		result: addProjectMember(projectSlug: $slug, identityId: $identity, memberships: $memberships) { `+outcome+` }
-	}`, map[string]any{"slug": slug, "identity": key.Identity.ID, "memberships": memberships})
+	}`, map[string]any{"slug": slug, "identity": key.Identity.ID, "memberships": m.memberships[slug]})
 	if err != nil {
 		return fmt.Errorf("adding the key to the project %q: %w", slug, err)
 	}

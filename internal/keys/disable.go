@@ -4,12 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"regexp"
-	"slices"
-	"strings"
 	"time"
 
-	"github.com/caddy-contember/caddy-contember/internal/secret"
 	"github.com/caddy-contember/caddy-contember/internal/tenant"
 )
 
@@ -45,7 +41,11 @@ func Disable(ctx context.Context, options DisableOptions) (string, error) {
 }
 
 func (a admin) disableUnused(ctx context.Context, id string, edges []*tenant.API) (string, error) {
-	key, err := a.findKey(ctx, id)
+	keys, err := a.listKeys(ctx)
+	if err != nil {
+		return "", err
+	}
+	key, err := findKey(keys, id)
 	if err != nil {
 		return "", err
 	}
@@ -66,25 +66,6 @@ func (a admin) disableUnused(ctx context.Context, id string, edges []*tenant.API
 		return "", err
 	}
 	return "Disabled " + name + ".", nil
-}
-
-var uuid = regexp.MustCompile(`^[[:xdigit:]]{8}(-[[:xdigit:]]{4}){3}-[[:xdigit:]]{12}$`)
-
-func (a admin) findKey(ctx context.Context, id string) (tenant.ListedKey, error) {
-	keys, err := a.api.Keys(ctx)
-	if refusal, ok := errors.AsType[*tenant.Refusal](err); ok && strings.Contains(refusal.Message, "Cannot query field") {
-		return tenant.ListedKey{}, errors.New("the engine is older than 2.2, and does not list its keys; use its disableApiKey mutation")
-	} else if err != nil {
-		return tenant.ListedKey{}, a.explain(ctx, err)
-	}
-	if i := slices.IndexFunc(keys, func(key tenant.ListedKey) bool { return strings.EqualFold(key.ID, id) }); i >= 0 {
-		return keys[i], nil
-	}
-	if !uuid.MatchString(id) { // it may be the token
-		id = secret.Quote(id)
-	}
-	return tenant.ListedKey{}, fmt.Errorf("the engine has no key with the id %s, or CONTEMBER_ADMIN_TOKEN may not see it; "+
-		"create-key and check both print a key's id", id)
 }
 
 // backendIdentity asks the engine, through an edge, who an anonymous caller is.

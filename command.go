@@ -1,16 +1,19 @@
 package contember
 
 import (
+	"bufio"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 	"time"
 
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 	"github.com/spf13/cobra"
+	"golang.org/x/term"
 
 	"github.com/caddy-contember/caddy-contember/internal/check"
 	"github.com/caddy-contember/caddy-contember/internal/keys"
@@ -149,21 +152,29 @@ The exit status is 0 only if no check failed.`,
 
 func newDisableKeyCommand() *cobra.Command {
 	var options keys.DisableOptions
+	var yes bool
 	cmd := &cobra.Command{
-		Use:   "disable-key --engine <url> [--edge <url>]... <id>",
+		Use:   "disable-key --engine <url> [--edge <url>]... [--yes] <id>",
 		Short: "Disables a key that no edge uses any more",
 		Long: `Disables the API key with this id, on an engine from 2.2 on. Sessions that were
-made with the key stay valid.
+made with the key stay valid. The engine cannot enable a key again, so that of
+CONTEMBER_ADMIN_TOKEN is refused.
 
-It first asks each --edge which key it uses. If one still uses this key, or cannot
-be asked, the key stays enabled. Name every edge by its own URL: through a load
-balancer, only one of them would be asked.
+It first asks each --edge which key it uses on its /tenant route. If one still
+uses this key, or cannot be asked, the key stays enabled. Name every edge by its
+own URL: through a load balancer, only one of them would be asked.
+
+There is a doubt if no --edge is given, if the key has an administrative role, or
+if, beside an edge's key, it is newer, has another description or has a further
+right. At a terminal, the command then shows the key and asks. Otherwise, or with
+--yes, it prints each doubt to standard error and goes on.
 
 ` + engineAccessHelp,
 		Args:         cobra.ExactArgs(1),
 		SilenceUsage: true,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			options.ID, options.AdminToken = args[0], readAdminToken()
+			options.Confirm = func(key, doubts []string) bool { return confirm(cmd, yes, key, doubts) }
 			done, err := keys.Disable(cmd.Context(), options)
 			if err == nil {
 				_, err = fmt.Fprintln(cmd.OutOrStdout(), done)
@@ -173,5 +184,25 @@ balancer, only one of them would be asked.
 	}
 	addEngineFlags(cmd, &options.Engine, &options.Timeout)
 	cmd.Flags().StringArrayVar(&options.Edges, "edge", nil, "The base URL of an edge that must no longer use the key; may be repeated")
+	cmd.Flags().BoolVar(&yes, "yes", false, "Go on despite any doubt, without asking")
 	return cmd
+}
+
+// confirm asks only at a terminal, so that a script does not stop.
+func confirm(cmd *cobra.Command, yes bool, key, doubts []string) bool {
+	input, isFile := cmd.InOrStdin().(*os.File)
+	asks := !yes && isFile && term.IsTerminal(int(input.Fd()))
+	if asks {
+		cmd.PrintErrln(strings.Join(key, "\n"))
+	}
+	for _, doubt := range doubts {
+		cmd.PrintErrf("Doubt: %s.\n", doubt)
+	}
+	if !asks {
+		return true
+	}
+	cmd.PrintErr("Disable this key? It cannot be enabled again. [y/N] ")
+	answer, _ := bufio.NewReader(input).ReadString('\n') // no answer is a no
+	answer = strings.ToLower(strings.TrimSpace(answer))
+	return answer == "y" || answer == "yes"
 }

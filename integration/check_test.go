@@ -50,8 +50,8 @@ var listedKeys = `{"data":{"globalApiKeys":[` + strings.Join([]string{
 // fakeEngine answers the check's queries as an engine does. The suite under
 // e2e runs the command against real ones.
 type fakeEngine struct {
-	unflagged, old, rateLimited, noLogin, refusesSignIn, losesEntry bool
-	roles, projectRole, edgeAddress, keys                           string
+	unflagged, old, rateLimited, noLogin, refusesSignIn, losesEntry, adminIsSession bool
+	roles, projectRole, edgeAddress, keys                                           string
 
 	mu       sync.Mutex
 	entry    map[string]any
@@ -82,6 +82,8 @@ func (f *fakeEngine) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		ReplyJSON(cmp.Or(f.keys, listedKeys))(w, r)
 	case asks("globalApiKeys"):
 		refuse(400, `Cannot query field "globalApiKeys" on type "Query".`)
+	case asks("{ me ") && token == adminToken:
+		ReplyJSON(fmt.Sprintf(`{"data":{"me":{"id":"root","sessions":[{"isCurrent":false},{"isCurrent":%t}]}}}`, f.adminIsSession))(w, r)
 	case asks("{ me ") && f.noLogin:
 		ReplyJSON(`{"data":{"me":{"id":"in-blog","roles":[]}}}`)(w, r)
 	case asks("{ me "):
@@ -115,9 +117,14 @@ func (f *fakeEngine) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 // run runs a subcommand of "caddy contember", and returns its standard error.
 func run(ctx context.Context, stdout io.Writer, args ...string) (string, error) {
+	return runWithInput(ctx, strings.NewReader(""), stdout, args...)
+}
+
+func runWithInput(ctx context.Context, stdin io.Reader, stdout io.Writer, args ...string) (string, error) {
 	var stderr strings.Builder
 	cmd := &cobra.Command{SilenceErrors: true}
 	caddycmd.Commands()["contember"].CobraFunc(cmd)
+	cmd.SetIn(stdin)
 	cmd.SetOut(stdout)
 	cmd.SetErr(&stderr)
 	cmd.SetArgs(args)

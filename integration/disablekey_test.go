@@ -2,8 +2,10 @@ package integration
 
 import (
 	"fmt"
+	"io"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"regexp"
 	"strings"
 	"testing"
@@ -34,9 +36,13 @@ func TestDisableKey(t *testing.T) {
 		{&fakeEngine{}, "key-1", `Disabled the key key-1, "edge"`, "key-1"},
 		{&fakeEngine{}, "--edge EDGE --edge OTHER key-0", "Disabled the key key-0", "key-0"},
 		{&fakeEngine{}, "--edge EDGE KEY-3", "Disabled the key key-3", "key-3"},
+		{&fakeEngine{adminIsSession: true}, "key-4", "Disabled the key key-4", "key-4"},
 		{&fakeEngine{}, "--edge EDGE key-2", "already disabled", ""},
 
 		{&fakeEngine{}, "--edge OTHER --edge EDGE key-1", "error: EDGE/tenant still uses the key key-1.*caddy reload --force", ""},
+		{&fakeEngine{}, "--edge EDGE key-4", "error: .*is that of CONTEMBER_ADMIN_TOKEN", ""},
+		{&fakeEngine{}, "--yes key-4", "error: .*is that of CONTEMBER_ADMIN_TOKEN", ""},
+		{&fakeEngine{}, "--yes --edge EDGE key-1", "error: .*still uses", ""},
 		{&fakeEngine{noLogin: true}, "--edge EDGE key-3", "error: .*still uses the key key-3", ""},
 		{&fakeEngine{}, "--edge http://" + DeadAddr + " key-0", "error: .*cannot be asked.*Nothing accepts connections", ""},
 		{&fakeEngine{}, "--edge EDGE/keyless key-0", "error: .*cannot be asked.*Authentication required", ""},
@@ -60,5 +66,49 @@ func TestDisableKey(t *testing.T) {
 			t.Errorf("%s disabled %q and said: %s", c.args, c.engine.disabled, &out)
 		}
 		c.engine.mu.Unlock()
+	}
+}
+
+// disableKey runs the command before an edge that uses key-1, and reports whether it
+// disabled a key.
+func disableKey(t *testing.T, stdin io.Reader, args string) (stderr string, disabled bool) {
+	t.Helper()
+	t.Setenv("CONTEMBER_ADMIN_TOKEN", adminToken)
+	e, engine := StartSite(t, "respond /other/* `{\"data\":{\"me\":{\"id\":\"unlisted\"}}}`\n"+Shortcut(WithKey)), &fakeEngine{adminIsSession: true}
+	e.AnswerWith(engine.ServeHTTP)
+	args = "disable-key --engine " + e.Upstream.URL + " " + strings.ReplaceAll(args, "EDGE", "--edge http://"+e.Addr)
+	stderr, err := runWithInput(t.Context(), stdin, io.Discard, strings.Fields(args)...)
+	engine.mu.Lock()
+	defer engine.mu.Unlock()
+	if disabled = engine.disabled != nil; disabled != (err == nil) {
+		t.Errorf("%s disabled %q, and gave %v", args, engine.disabled, err)
+	}
+	return stderr, disabled
+}
+
+func TestAScriptIsToldEachDoubtAndGoesOn(t *testing.T) {
+	stdin, err := os.Open(os.DevNull)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer stdin.Close()
+	for args, doubts := range map[string][]string{
+		"EDGE key-0":       nil,
+		"key-0":            {"no --edge was given"},
+		"key-4":            {"no --edge was given", "administrative role: super_admin"},
+		"EDGE key-5":       {"is newer"},
+		"EDGE key-6":       {`another description: "edge"`},
+		"EDGE key-7":       {"lacks: public in blog for language=en"},
+		"EDGE key-8":       {"administrative role: deployer in blog", "lacks: deployer in blog"},
+		"EDGE/other key-0": {"cannot be compared"},
+	} {
+		stderr, disabled := disableKey(t, stdin, args)
+		var want string
+		for _, doubt := range doubts {
+			want += "Doubt: .*" + doubt + ".*\n"
+		}
+		if !disabled || !regexp.MustCompile("^"+want+"$").MatchString(stderr) {
+			t.Errorf("%s disabled a key: %t, and said: %s", args, disabled, stderr)
+		}
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/caddy-contember/caddy-contember/internal/tenant"
@@ -16,10 +17,14 @@ type DisableOptions struct {
 	Edges      []string // base URLs of those that must no longer use the key
 	AdminToken string
 	Timeout    time.Duration // of each call
+
+	// Confirm is called if it is in doubt whether the operator means this key. It gets the
+	// lines that describe the key, and the doubts.
+	Confirm func(key, doubts []string) bool
 }
 
-// Disable disables a key, unless an edge may still use it. It returns a sentence that
-// says what it has done.
+// Disable disables a key, unless an edge may still use it or it is the administrator's
+// own. It returns a sentence that says what it has done.
 func Disable(ctx context.Context, options DisableOptions) (string, error) {
 	engine, err := tenant.NewAdmin(options.Engine, options.AdminToken, options.Timeout)
 	if err != nil {
@@ -33,19 +38,19 @@ func Disable(ctx context.Context, options DisableOptions) (string, error) {
 		}
 		edges = append(edges, edge)
 	}
-	done, err := admin{engine}.disableUnused(ctx, options.ID, edges)
+	done, err := admin{engine}.disableUnused(ctx, options, edges)
 	if err != nil {
 		return "", errors.New(engine.Redact(err.Error()))
 	}
 	return engine.Redact(done), nil
 }
 
-func (a admin) disableUnused(ctx context.Context, id string, edges []*tenant.API) (string, error) {
+func (a admin) disableUnused(ctx context.Context, options DisableOptions, edges []*tenant.API) (string, error) {
 	keys, err := a.listKeys(ctx)
 	if err != nil {
 		return "", err
 	}
-	key, err := findKey(keys, id)
+	key, err := findKey(keys, options.ID)
 	if err != nil {
 		return "", err
 	}
@@ -53,19 +58,50 @@ func (a admin) disableUnused(ctx context.Context, id string, edges []*tenant.API
 	if !key.Enabled {
 		return "Nothing to do: " + name + ", was already disabled.", nil
 	}
+	if own, err := a.isOwn(ctx, key); err != nil {
+		return "", err
+	} else if own {
+		return "", fmt.Errorf("%s, is that of CONTEMBER_ADMIN_TOKEN, so it stays enabled: the engine cannot enable a key again. "+
+			"To retire it, run this with another super_admin token", name)
+	}
+	inUse := make(map[string]string)
 	for _, edge := range edges {
-		switch identity, err := backendIdentity(ctx, edge); {
+		switch inUse[edge.URL], err = backendIdentity(ctx, edge); {
 		case err != nil:
 			return "", fmt.Errorf("the key stays enabled, since %s cannot be asked which key it uses: %w", edge.URL, err)
-		case identity == key.Identity.ID:
+		case inUse[edge.URL] == key.Identity.ID:
 			return "", fmt.Errorf("%s still uses %s, so it stays enabled. Give that edge its new key and run caddy reload --force, "+
-				"or restart it if the key is in a variable", edge.URL, name)
+				"or restart it if the key is in a variable or a systemd credential", edge.URL, name)
 		}
+	}
+	if doubts := doubts(key, keys, inUse); doubts != nil && !options.Confirm(a.redact(describe(key)), a.redact(doubts)) {
+		return "", fmt.Errorf("%s, stays enabled", name)
 	}
 	if err := a.disable(ctx, key.ID); err != nil {
 		return "", err
 	}
 	return "Disabled " + name + ".", nil
+}
+
+// isOwn reports whether key is the administrator's token. The root key shares its identity
+// with the root person, whose session is not that key.
+func (a admin) isOwn(ctx context.Context, key tenant.ListedKey) (bool, error) {
+	type session struct{ IsCurrent bool }
+	var data struct {
+		Me struct {
+			ID       string
+			Sessions []session
+		}
+	}
+	err := a.call(ctx, `{ me { id sessions { isCurrent } } }`, nil, &data)
+	return data.Me.ID == key.Identity.ID && !slices.Contains(data.Me.Sessions, session{IsCurrent: true}), err
+}
+
+func (a admin) redact(lines []string) []string {
+	for i, line := range lines {
+		lines[i] = a.api.Redact(line)
+	}
+	return lines
 }
 
 // backendIdentity asks the engine, through an edge, who an anonymous caller is.

@@ -35,9 +35,10 @@ type Handler struct {
 	// backend key, or `pass` it to the engine. Default: `replace`.
 	ClientTokens string `json:"client_tokens,omitempty"`
 
-	// Tokens that are built into apps, such as the engine's CONTEMBER_LOGIN_TOKEN. The
-	// backend key takes the place of each, as it does of `__LOGIN_TOKEN__`. They are
-	// written like api_key. Default: none.
+	// The login tokens that are built into apps, such as the engine's CONTEMBER_LOGIN_TOKEN.
+	// The backend key takes the place of each, as it does of `__LOGIN_TOKEN__`, so a
+	// project's public token would lose its own rights here. They are written like api_key.
+	// Default: none.
 	PublicTokens []string `json:"public_tokens,omitempty"`
 
 	// The proxies that may state the client's address: CIDR ranges, addresses or

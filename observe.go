@@ -51,8 +51,8 @@ func (o *observer) request(r *http.Request, c *client, out *outgoingRequest, for
 	if out.replaced {
 		metrics.tokensReplaced.Inc()
 		o.tokenReplaced.Do(func() {
-			o.logger.Warn("a client's own token was replaced with the backend key; if it is a deploy token, an API key "+
-				"or a session that should work, set client_tokens pass; if it is built into an app, list it in public_tokens", zap.String("client_ip", c.ip))
+			o.logger.Warn("a client's own token was replaced with the backend key; if it is a project's public token, a deploy token, an API key "+
+				"or a session that should work, set client_tokens pass; if it is an app's login token, list it in public_tokens", zap.String("client_ip", c.ip))
 		})
 	}
 	if out.nested {
@@ -137,7 +137,7 @@ func (o *observer) KeyRejected() {
 func (o *observer) SignInWithClientToken(r *http.Request) {
 	o.unlistedToken.Do(func() {
 		o.logger.Warn("a sign-in came with a token of its own, so its session is raw, and gets neither the flag nor the cookie; "+
-			"if that token is built into an app, list it in public_tokens", zap.String("origin", truncate(r.Header.Get("Origin"), 256)))
+			"if that is an app's login token, list it in public_tokens", zap.String("origin", truncate(r.Header.Get("Origin"), 256)))
 	})
 }
 

@@ -147,7 +147,7 @@ export default ({ engine, admin, key, edge, needs22 }) => {
 
 	it("takes the manual's mutation for a rate limit", needs22, async t => {
 		await limitSignIns(t)
-		await admin.run(codeBlocks('docs/deployment.md', '3. Set up the engine', 'graphql')[0])
+		await admin.run(codeBlocks('docs/deployment.md', '6. Limit sign-ins', 'graphql')[0])
 		const { rateLimits } = await admin.run('{ configuration { rateLimits { loginPerIp { limit } } } }')
 		assert.equal(rateLimits.loginPerIp.limit, 10)
 	})

@@ -4,7 +4,7 @@ import fs from 'node:fs'
 import path from 'node:path'
 import { it } from 'node:test'
 import yaml from 'js-yaml'
-import { Admin, graphql, noteMigration, randomIP, signIn } from './lib/api.js'
+import { Admin, graphql, randomIP, signIn } from './lib/api.js'
 import { codeBlocks, withAddresses } from './lib/docs.js'
 import { newFolder, startCaddy } from './lib/edge.js'
 import { startEngine, startPostgres } from './lib/engine.js'
@@ -55,7 +55,7 @@ class Services {
 
 	async createProject(slug) {
 		await this.admin.createProject(slug)
-		await this.admin.run(...noteMigration(), `/system/${slug}`)
+		await this.admin.addNotes(slug)
 		await this.write(slug, `of ${slug}`)
 	}
 

@@ -4,7 +4,7 @@ import fs from 'node:fs'
 import path from 'node:path'
 import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { changePasswordMutation, graphql, randomIP, randomPrivateIP, signIn, signInMutation } from './lib/api.js'
+import { graphql, randomIP, signIn, signInMutation } from './lib/api.js'
 import { codeBlocks, withAddresses } from './lib/docs.js'
 import { newFolder, startCaddy, startSite } from './lib/edge.js'
 import { freePort, shell } from './lib/processes.js'
@@ -42,36 +42,8 @@ export default ({ engine, admin, key, needs22 }) => {
 		assert.deepEqual(entries.map(entry => entry.ipAddress), [from])
 	})
 
-	const existing = ['docs/deployment.md', 'Add the edge to an existing deployment']
-
-	it("gives an existing app the whole audit trail, and keeps its users' sessions", needs22, async () => {
-		const loginToken = await admin.createKey(['login'], false)
-		const [earlier, later] = [await admin.createPerson(), await admin.createPerson()]
-		const before = await signIn(engine.url, earlier, { token: loginToken })
-
-		const { dir, url, run, local } = await newDeployment()
-		await run(codeBlocks(...existing, 'sh')[0])
-		const log = await startCaddy(local(codeBlocks(...existing, 'caddyfile')[0]), { CONTEMBER_LOGIN_TOKEN: loginToken }, { dir })
-		assert.equal((await graphql(`${url}/tenant`, '{ me { person { email } } }', before)).data.me.person.email, earlier.email)
-
-		const client = { from: randomPrivateIP(), headers: { 'User-Agent': 'an old app' } }
-		const { token } = await signIn(url, later, { token: loginToken, ...client })
-		assert.match(token, /^cseal2_/)
-		await graphql(`${url}/tenant`, changePasswordMutation(later), { token, ...client })
-		for (const type of ['login', 'password_change']) {
-			assert.deepEqual(await admin.actors(later, type), [[client.from, 'an old app', await admin.ownAddress(key), 'caddy-contember']])
-		}
-		assert.doesNotMatch(log(), /public_tokens|health_checker.*(failed|out of tolerances)/)
-
-		const unlisted = await admin.createKey(['login'], false)
-		assert.match((await signIn(url, earlier, { token: unlisted })).token, /^[0-9a-f]{40}$/)
-		await sleep(200)
-		assert.match(log(), /list it in public_tokens/)
-		assert.ok(!log().includes(unlisted))
-	})
-
 	it('has alerts that promtool accepts, on series that the edge serves', async () => {
-		const [dir, [rules]] = [newFolder(), codeBlocks(...existing, 'yaml')]
+		const [dir, [rules]] = [newFolder(), codeBlocks('docs/deployment.md', 'Alerts', 'yaml')]
 		fs.writeFileSync(path.join(dir, 'rules.yml'), rules)
 		assert.match(await shell('promtool check rules rules.yml', dir), /SUCCESS: 3 rules/)
 		const url = await startSite(`metrics /metrics\ncontember_proxy ${engine.url}`)
@@ -98,43 +70,12 @@ export default ({ engine, admin, key, needs22 }) => {
 		const session = (await shell(findSession, dir, { ip })).trim().split('\t')[2]
 		const requests = (await shell(listRequests, dir, { session })).trim().split('\n').map(line => JSON.parse(line))
 		assert.deepEqual(requests.map(line => [line.request.client_ip, line.credential]), [[home, 'backend_key'], [away, 'sealed']])
-	})
 
-	it('rotates the key under traffic, and signs nobody out', needs22, async t => {
-		const { dir, url, run, local, site, check } = await newDeployment()
-		await startCaddy(local(site), {}, { dir, globals: `admin 127.0.0.1:${await freePort()}` })
-		const { token } = await signIn(url, await admin.createPerson())
-		const oldKey = fs.readFileSync(path.join(dir, 'contember.key'), 'utf8').trim()
-
-		// A reload closes open connections, so a request that races it may get no reply.
-		const outcomes = []
-		let running = true
-		t.after(() => running = false)
-		const traffic = Promise.all([token, undefined].map(async token => {
-			for (let sent = 0; running && sent < 5000; sent++) {
-				outcomes.push(await graphql(`${url}/tenant`, '{ me { id } }', { token }).then(reply => reply.status, error => error.code))
-				await sleep(5)
-			}
-		}))
-
-		const section = ['docs/deployment.md', 'Rotate the key']
-		const [keepSecret, noteId, replaceKey, reload, disable] = codeBlocks(...section, 'sh')
-		await run(keepSecret)
-		const config = path.join(dir, 'Caddyfile')
-		fs.writeFileSync(config, fs.readFileSync(config, 'utf8').replace(/api_key.*\n/, `$&${codeBlocks(...section, 'caddyfile')[0]}`))
-		const old = (await run(`${noteId} echo $old`)).trim()
-		await run(replaceKey, { old })
-		await assert.rejects(run(disable, { old }), /still uses .* caddy reload --force/)
-		await run(reload)
-		assert.match(await run(disable, { old }), /^Disabled/)
-
-		assert.notEqual(JSON.parse(await check('--json')).key_id, old)
-		assert.equal((await graphql(`${engine.url}/tenant`, '{ me { id } }', { token: oldKey })).status, 401)
-		assert.equal((await graphql(`${url}/tenant`, '{ me { id } }', { token })).status, 200)
-		running = false
-		await traffic
-		const failures = outcomes.filter(outcome => outcome !== 200)
-		t.diagnostic(`${outcomes.length} requests, of which ${failures.length} raced the reload`)
-		assert.ok(outcomes.length > 10 && failures.length < 10 && failures.every(code => ['ECONNRESET', 'EPIPE'].includes(code)), `${failures} of ${outcomes.length}`)
+		// A session from before the edge has no such value, and neither have other people's requests.
+		const [raw, from] = [await signIn(engine.url, person, { token: key }), randomIP()]
+		await graphql(`${url}/tenant`, '{ me { id } }', { ...raw, from })
+		await sleep(200)
+		const none = (await shell(findSession, dir, { ip: from })).split('\t')[2].trim()
+		await assert.rejects(shell(listRequests, dir, { session: none }), ({ stdout, stderr }) => !stdout && stderr.includes('no sealed session'))
 	})
 }

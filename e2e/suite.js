@@ -4,6 +4,7 @@ import browserTests from './browser.js'
 import cacheTests from './cache.js'
 import commandTests from './commands.js'
 import composeTests from './compose.js'
+import deploymentTests from './deployment.js'
 import exampleTests from './examples.js'
 import journeyTests from './journeys.js'
 import { Admin } from './lib/api.js'
@@ -30,5 +31,6 @@ describe('the stock admin', () => browserTests(context))
 describe('what the engine records', () => auditTests(context))
 describe('caddy contember', () => commandTests(context))
 describe('the manual', () => operationTests(context))
+describe('the manual, on a deployment with users', () => deploymentTests(context))
 describe('the examples', () => exampleTests(context))
 describe('the Compose example', () => composeTests(context))

@@ -93,8 +93,12 @@ export class Admin {
 	/** Returns the slug of a new project that has `noteMigration(...more)`. */
 	async createNoteProject(...more) {
 		const { slug } = await this.createProject()
-		await this.run(...noteMigration(...more), `/system/${slug}`)
+		await this.addNotes(slug, ...more)
 		return slug
+	}
+
+	addNotes(slug, ...more) {
+		return this.run(...noteMigration(...more), `/system/${slug}`)
 	}
 
 	/** Returns the id and the token of a new key with a project's role `visitor`. */

@@ -7,6 +7,7 @@ import { connectAs } from './api.js'
 import { freePort, scratch, start } from './processes.js'
 
 export const caddy = path.join(scratch, 'caddy')
+export const stockCaddy = path.join(scratch, 'stock-caddy') // without the plugin
 
 /** Makes a folder like an operator's, with ./caddy in it. */
 export function newFolder() {
@@ -20,7 +21,7 @@ export function newFolder() {
  * PROXY protocol, so that a test can be a client at any address. Returns a function that
  * gives Caddy's log so far.
  */
-export function startCaddy(sites, env, { dir = newFolder(), globals = 'admin off' } = {}) {
+export function startCaddy(sites, env, { dir = newFolder(), globals = 'admin off', binary = caddy } = {}) {
 	fs.writeFileSync(path.join(dir, 'Caddyfile'), `{
 		${globals}
 		persist_config off
@@ -34,7 +35,7 @@ export function startCaddy(sites, env, { dir = newFolder(), globals = 'admin off
 		}
 	}
 	${sites}`)
-	return start(caddy, ['run'], { cwd: dir, env: { HOME: dir, ...env } }, 'serving initial configuration')
+	return start(binary, ['run'], { cwd: dir, env: { HOME: dir, ...env } }, 'serving initial configuration')
 }
 
 /** Runs one site's directives, and returns its URL. */

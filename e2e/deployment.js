@@ -1,0 +1,286 @@
+// Takes a deployment with users through the manual, and checks every caller after each step.
+import assert from 'node:assert/strict'
+import fs from 'node:fs'
+import { it } from 'node:test'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { changePasswordMutation, graphql, randomIP, randomPrivateIP, signIn } from './lib/api.js'
+import { Deployment } from './lib/deployment.js'
+import { codeBlocks } from './lib/docs.js'
+import { stockCaddy } from './lib/edge.js'
+
+const section = (page, heading) => ({ sh: () => codeBlocks(page, heading, 'sh'), caddyfile: () => codeBlocks(page, heading, 'caddyfile') })
+const setUp = section('docs/deployment.md', '2. Create the key')
+const adoption = section('docs/deployment.md', 'Add the edge to an existing deployment')
+const rotation = section('docs/deployment.md', 'Rotate the key')
+const missedStep = section('docs/deployment.md', 'If you missed a step')
+const secretChange = section('docs/sessions.md', 'Change the session secret')
+const rollback = section('docs/deployment.md', 'Roll back')
+const [readmeSite] = codeBlocks('README.md', 'Put it in front of an engine', 'caddyfile')
+const [plainSite] = rollback.caddyfile()
+const reload = adoption.sh().at(-1)
+
+const [signedIn, refused] = ['editor, reads shop', '401']
+const withoutEdge = {
+	'no token': refused,
+	'login token': 'login',
+	'deploy token': 'deploys blog',
+	"blog's public token": 'reads blog',
+	"shop's public token": 'reads shop',
+	'raw session': signedIn,
+}
+const withEdge = { ...withoutEdge, 'no token': 'login' }
+
+/** The rotation, as a list of steps. Each returns what its commands did. */
+function rotationSteps(d) {
+	const [keepSecret, noteId, makeKey, switchKey, disable] = rotation.sh()
+	const [first, second] = d.edges
+	return [
+		['1', () => Promise.all(d.edges.map(edge => edge.type(keepSecret)))],
+		["1's line", async () => d.edges.forEach(edge => edge.addOption(rotation.caddyfile()[0]))],
+		['2', () => first.type(noteId)],
+		['3', () => first.type(makeKey)],
+		["3's copy", async () => d.copy('contember.key.new')],
+		['4 on the first edge', () => first.type(switchKey)],
+		['4 on the second edge', () => second.type(switchKey)],
+		['5', () => first.type(d.forAllEdges(disable))],
+	]
+}
+
+/** Returns what was on the screen for those of a step's commands that failed. */
+const failures = result => [result ?? []].flat().filter(({ status }) => status !== 0).map(({ screen }) => screen).join('')
+
+export default ({ engine, admin, key, needs22 }) => {
+	let population
+	const newDeployment = async t => Deployment.create(t, await (population ??= Deployment.populate(admin)))
+	const keyOf = edge => fs.readFileSync(edge.file('contember.key'), 'utf8').trim()
+	const isEnabled = async token => (await graphql(`${engine.url}/tenant`, '{ me { id } }', { token })).status === 200
+
+	it('adopts the edge, rotates its key, changes its secret and rolls back', needs22, async t => {
+		const d = await newDeployment(t)
+		const [first, second] = d.edges
+		let access = withoutEdge
+
+		/** Changes one edge after the other. A new session from either must always work at both. */
+		async function onEachEdge(change, after = access) {
+			for (const edge of d.edges) {
+				await change(edge)
+				await d.wantAccess(after, edge === first ? access : after)
+				for (const [at, other] of [[first, second], [second, first]]) {
+					assert.equal((await graphql(`${other.url}/tenant`, '{ me { id } }', { token: await d.signIn(at), from: randomIP() })).status, 200)
+				}
+			}
+			access = after
+		}
+		async function addSession(name, form) {
+			assert.match(d.tokens[name] = await d.signIn(first), form)
+			await d.wantAccess(access = { ...access, [name]: signedIn })
+		}
+
+		await Promise.all(d.edges.map(edge => edge.restart(plainSite, stockCaddy)))
+		await d.wantAccess(access)
+
+		await t.test('adoption', async () => {
+			const [makeFiles, validate, check] = adoption.sh()
+			const [site, listToken] = adoption.caddyfile()
+			await first.run(makeFiles)
+			assert.notEqual((await first.type(makeFiles)).status, 0, 'a second run must overwrite nothing')
+			d.copy('contember.key', 'session.secret', 'login.token')
+			await onEachEdge(async edge => {
+				edge.writeSite(site)
+				assert.doesNotMatch(await edge.run(validate), /WARN.*contember/)
+				assert.match(failures(await edge.type(reload)), /unknown module: http\.handlers\.contember/)
+			})
+			await onEachEdge(edge => edge.restart(site), withEdge)
+			await onEachEdge(async edge => assert.doesNotMatch(await edge.run(check), /FAIL|SKIP/))
+			assert.match(first.log(), /list it in public_tokens/)
+			assert.ok(!first.log().includes(d.tokens['login token']))
+			await onEachEdge(edge => edge.addOption(listToken).run(reload))
+			await addSession('sealed session', /^cseal2_/)
+
+			const [person, client] = [await admin.createPerson(), { from: randomPrivateIP(), headers: { 'User-Agent': 'an old app' } }]
+			const { token } = await signIn(first.url, person, { token: d.tokens['login token'], ...client })
+			await graphql(`${second.url}/tenant`, changePasswordMutation(person), { token, ...client })
+			for (const type of ['login', 'password_change']) {
+				assert.deepEqual(await admin.actors(person, type), [[client.from, 'an old app', await admin.ownAddress(key), 'caddy-contember']])
+			}
+			const { data } = await graphql(`${first.url}/tenant`, '{ me { sessions { isCurrent trustForwardedClientInfo } } }', { token: d.tokens['raw session'] })
+			assert.equal(data.me.sessions.find(session => session.isCurrent).trustForwardedClientInfo, false)
+			assert.doesNotMatch(first.log(), /health_checker.*(failed|out of tolerances)/)
+		})
+
+		await t.test('rotation', async () => {
+			const oldKey = keyOf(first)
+			for (const [, step] of rotationSteps(d).slice(2)) { // these edges have a session_secret
+				assert.equal(failures(await step()), '')
+				await d.wantAccess(access)
+			}
+			assert.deepEqual([await isEnabled(oldKey), keyOf(second)], [false, keyOf(first)])
+		})
+
+		await t.test('a change of secret', async () => {
+			const [learn, seal, drop] = secretChange.caddyfile().map(line => edge => edge.edit(/session_secret.*\n/, line).run(reload))
+			await first.run(secretChange.sh()[0])
+			d.copy('session2.secret')
+			await onEachEdge(learn)
+			await onEachEdge(seal)
+			await addSession('session of the new secret', /^cseal2_/)
+			await onEachEdge(drop, { ...access, 'sealed session': refused })
+		})
+
+		await t.test('rollback', async () => {
+			const [noteId, reload, disable] = rollback.sh()
+			await onEachEdge(edge => edge.edit(/public_tokens.*\n/, '').run(reload))
+			await addSession('session made for the rollback', /^[0-9a-f]{40}$/)
+			await first.run(noteId)
+
+			const [accessBefore, configBefore] = [access, fs.readFileSync(first.file('Caddyfile'), 'utf8')]
+			const rollBack = edge => edge.writeSite(plainSite).run(reload)
+			await onEachEdge(rollBack, { ...access, 'no token': refused, 'session of the new secret': refused })
+
+			first.edit(/.*/s, configBefore)
+			await first.run(reload)
+			await d.wantAccess(accessBefore, access)
+			await rollBack(first)
+
+			assert.match(await first.run(disable, 'y'), /no --edge was given.*Disabled/s)
+			assert.equal(await isEnabled(keyOf(first)), false)
+			await d.wantAccess(access)
+		})
+	})
+
+	/** Starts edges as the README does, with no session_secret, and with one project open to all. */
+	async function openDeployment(t) {
+		const d = await newDeployment(t)
+		const screen = await d.edges[0].run(setUp.sh()[0].replace('--login', `--login --project ${d.projects.blog.slug}:visitor`))
+		assert.ok(screen.includes(`its rights: login, visitor in ${d.projects.blog.slug}.`), screen)
+		d.copy('contember.key')
+		await Promise.all(d.edges.map(edge => edge.restart(readmeSite)))
+		d.tokens['sealed session'] = await d.signIn(d.edges[0], { token: undefined })
+		return d
+	}
+	const open = { ...withEdge, 'no token': 'login, reads blog', 'sealed session': signedIn }
+
+	it("is right to advise against listing a project's public token", needs22, async t => {
+		const d = await openDeployment(t)
+		const listed = await admin.createVisitorKey(d.projects.shop.slug)
+		await d.edges[0].addOption(`public_tokens ${d.tokens.listed = listed.token}\n`).run(reload)
+		await d.wantAccess({ ...open, listed: open['no token'] }, { ...open, listed: 'reads shop' })
+		await admin.run('mutation($id: String!) { disableApiKey(id: $id) { ok } }', listed)
+		await d.wantAccess({ ...open, listed: open['no token'] }, { ...open, listed: refused })
+	})
+
+	it('rotates the key under traffic', needs22, async t => {
+		const d = await openDeployment(t)
+		const oldKey = keyOf(d.edges[0])
+		const outcomes = []
+		let running = true
+		t.after(() => running = false)
+		const traffic = Promise.all([d.tokens['sealed session'], undefined].map(async token => {
+			for (let sent = 0; running && sent < 5000; sent++) {
+				outcomes.push(await graphql(`${d.edges[sent % 2].url}/tenant`, '{ me { id } }', { token }).then(reply => reply.status, error => error.code))
+				await sleep(5)
+			}
+		}))
+		for (const [, step] of rotationSteps(d)) {
+			assert.equal(failures(await step()), '')
+			await d.wantAccess(open)
+		}
+		running = false
+		await traffic
+		assert.equal(await isEnabled(oldKey), false)
+		const lost = outcomes.filter(outcome => outcome !== 200)
+		t.diagnostic(`${outcomes.length} requests, of which ${lost.length} raced a reload`)
+		assert.ok(outcomes.length > 10 && lost.length < 10 && lost.every(code => ['ECONNRESET', 'EPIPE'].includes(code)), `${lost} of ${outcomes.length}`)
+	})
+
+	// This operator goes on even after an error.
+	for (const [omitted, message] of Object.entries({
+		'1': /open session\.secret: no such file.*still uses/s,
+		'2': /--like needs the id/,
+		'3': /cannot stat.*still uses/s,
+		"3's copy": /cannot stat.*still uses/s,
+		'4 on the first edge': /still uses/,
+		'4 on the second edge': /still uses/,
+		'5': /^$/,
+	})) {
+		it(`harms nobody without step ${omitted}`, needs22, async t => {
+			const d = await openDeployment(t)
+			const oldKey = keyOf(d.edges[0])
+			let said = ''
+			for (const [, step] of rotationSteps(d).filter(([name]) => name !== omitted)) {
+				said += failures(await step())
+				await d.wantAccess(open)
+			}
+			assert.match(said, message)
+			assert.ok(await isEnabled(oldKey))
+		})
+	}
+
+	for (const omitted of [["1's line"], ['1', "1's line"]]) {
+		it(`brings the sessions back without step ${omitted.join(' and ')}`, needs22, async t => {
+			const d = await openDeployment(t)
+			for (const [, step] of rotationSteps(d).filter(([name]) => !omitted.includes(name))) {
+				assert.equal(failures(await step()), '')
+			}
+			d.tokens['later session'] = await d.signIn(d.edges[1], { token: undefined })
+			await d.wantAccess({ ...open, 'sealed session': refused, 'later session': signedIn })
+			for (const edge of d.edges) {
+				await edge.addOption(missedStep.caddyfile()[0]).run(reload)
+			}
+			await d.wantAccess({ ...open, 'later session': signedIn })
+		})
+	}
+
+	it('brings back an edge that was forgotten altogether', needs22, async t => {
+		const d = await openDeployment(t)
+		const steps = Object.fromEntries(rotationSteps(d))
+		for (const step of Object.keys(steps).filter(name => !['4 on the second edge', '5'].includes(name))) {
+			await steps[step]()
+		}
+		await d.edges[0].run(rotation.sh().at(-1))
+		await d.wantAccess(open, { ...open, 'no token': refused })
+		await steps['4 on the second edge']()
+		await d.wantAccess(open)
+	})
+
+	it('loses nothing if each step is done twice', needs22, async t => {
+		const d = await openDeployment(t)
+		for (const [name, step] of rotationSteps(d)) {
+			await step()
+			if (name !== "1's line") {
+				await step()
+			}
+			await d.wantAccess(open)
+		}
+	})
+
+	it('stops at the id of any other key', needs22, async t => {
+		const d = await openDeployment(t)
+		const [first] = d.edges
+		const steps = rotationSteps(d)
+		const disable = async token => first.type(d.forAllEdges(rotation.sh().at(-1)).replace('$old', await admin.keyId(token)))
+		for (const [, step] of steps.slice(0, 5)) {
+			await step()
+		}
+		const newKey = fs.readFileSync(first.file('contember.key.new'), 'utf8').trim()
+		const contentKey = (await first.run(`./caddy contember create-key --engine ${engine.url} --project ${d.projects.shop.slug}:visitor 2>/dev/null`)).trim()
+		assert.match(failures(await disable(newKey)), /is newer.*stays enabled/s)
+		for (const [, step] of steps.slice(5, -1)) {
+			await step()
+		}
+		for (const [token, says] of [
+			[engine.rootToken, /is that of CONTEMBER_ADMIN_TOKEN/],
+			[newKey, /still uses/],
+			[d.tokens['login token'], /Last used: +20.*another description.*\[y\/N\]/s],
+			[d.tokens['deploy token'], /administrative role: deployer.*\[y\/N\]/s],
+			[d.tokens["shop's public token"], /lacks: visitor in.*\[y\/N\]/s],
+			[contentKey, /lacks: visitor in.*\[y\/N\]/s],
+		]) {
+			assert.match(failures(await disable(token)), says)
+			assert.ok(await isEnabled(token))
+		}
+		const liveId = await admin.keyId(newKey)
+		assert.match(failures(await first.type(`./caddy contember disable-key --engine ${engine.url} ${liveId}`)), /no --edge was given.*\[y\/N\]/s)
+		await d.wantAccess(open)
+	})
+}

@@ -8,24 +8,30 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-contember/caddy-contember/internal/secret"
 	"github.com/caddy-contember/caddy-contember/internal/setting"
 )
 
 func init() {
-	httpcaddyfile.RegisterHandlerDirective("contember", func(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
-		h := new(Handler)
-		return h, h.UnmarshalCaddyfile(helper.Dispenser)
+	registerDirective("contember", func(helper httpcaddyfile.Helper) ([]json.RawMessage, error) {
+		return parseHandler(helper, new(Handler))
 	})
-	httpcaddyfile.RegisterHandlerDirective("contember_client", func(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
-		h := new(ClientHandler)
-		return h, h.UnmarshalCaddyfile(helper.Dispenser)
+	registerDirective("contember_client", func(helper httpcaddyfile.Helper) ([]json.RawMessage, error) {
+		return parseHandler(helper, new(ClientHandler))
 	})
+}
+
+func parseHandler(helper httpcaddyfile.Helper, h interface {
+	caddy.Module
+	caddyfile.Unmarshaler
+}) ([]json.RawMessage, error) {
+	err := h.UnmarshalCaddyfile(helper.Dispenser)
+	return []json.RawMessage{handlerJSON(h)}, err
 }
 
 // UnmarshalCaddyfile sets up the handler from Caddyfile tokens. Syntax:

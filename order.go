@@ -1,10 +1,12 @@
 package contember
 
 import (
+	"encoding/json"
 	"slices"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
 // Caddy shows a directive the result of the Caddyfile's order options, but not the
@@ -21,6 +23,34 @@ func init() {
 	for _, name := range []string{defaultPlaceStart, "contember_proxy", defaultPlaceEnd} {
 		httpcaddyfile.RegisterDirectiveOrder(name, httpcaddyfile.Before, "reverse_proxy")
 	}
+}
+
+// registerDirective registers a directive that takes a matcher and becomes one route.
+// parse gets its tokens without the matcher, and returns the route's handlers.
+func registerDirective(name string, parse func(httpcaddyfile.Helper) ([]json.RawMessage, error)) {
+	httpcaddyfile.RegisterDirective(name, func(helper httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error) {
+		helper.Next()
+		matcher, err := helper.ExtractMatcherSet()
+		if err != nil {
+			return nil, err
+		}
+		var route caddyhttp.Route
+		if route.HandlersRaw, err = parse(helper); err != nil {
+			return nil, err
+		}
+		if matcher != nil {
+			route.MatcherSetsRaw = caddyhttp.RawMatcherSets{matcher}
+		}
+		values := []httpcaddyfile.ConfigValue{{Class: "route", Value: route}}
+		if matcher == nil && helper.IsNamedRoute() {
+			// Caddy joins routes that have no matcher, and if that leaves a named route with
+			// just one, it keeps only the first handler. A guard beside ours would be lost, or
+			// the engine's proxy, so that the key goes to the site's next one. An empty route
+			// in a group is joined with no other.
+			values = append(values, httpcaddyfile.ConfigValue{Class: "route", Value: caddyhttp.Route{Group: "contember_proxy"}})
+		}
+		return values, nil
+	})
 }
 
 // sortLikeReverseProxy lets every directive that runs before reverse_proxy run before

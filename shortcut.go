@@ -15,13 +15,12 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 
-	"github.com/caddy-contember/caddy-contember/internal/lint"
 	"github.com/caddy-contember/caddy-contember/internal/seal"
 	"github.com/caddy-contember/caddy-contember/internal/secret"
 )
 
 func init() {
-	httpcaddyfile.RegisterDirective("contember_proxy", parseShortcut)
+	registerDirective("contember_proxy", parseShortcut)
 }
 
 const (
@@ -56,13 +55,8 @@ const (
 //
 // A value in the block wins over its preset. Each handle_response starts with
 // "request_header -Authorization".
-func parseShortcut(helper httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error) {
+func parseShortcut(helper httpcaddyfile.Helper) ([]json.RawMessage, error) {
 	sortLikeReverseProxy(helper)
-	helper.Next()
-	matcher, err := helper.ExtractMatcherSet()
-	if err != nil {
-		return nil, err
-	}
 	helper.Next()
 	directive := helper.NextSegment()
 
@@ -78,20 +72,7 @@ func parseShortcut(helper httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, er
 	if err != nil {
 		return nil, err
 	}
-
-	route := caddyhttp.Route{HandlersRaw: []json.RawMessage{handlerJSON(h), handlerJSON(proxy)}}
-	if matcher != nil {
-		route.MatcherSetsRaw = caddyhttp.RawMatcherSets{matcher}
-	}
-	values := []httpcaddyfile.ConfigValue{{Class: "route", Value: route}}
-	if matcher == nil && helper.IsNamedRoute() {
-		// Caddy joins routes that have no matcher, and if that leaves a named route with
-		// just one, it keeps only the first handler. We would lose our proxy, so that the
-		// key goes to the site's next one, or a guard would be lost. An empty route in a
-		// group is joined with no other.
-		values = append(values, httpcaddyfile.ConfigValue{Class: "route", Value: caddyhttp.Route{Group: lint.SeparatorGroup}})
-	}
-	return values, nil
+	return []json.RawMessage{handlerJSON(h), handlerJSON(proxy)}, nil
 }
 
 // takeOptions parses our options, and returns the directive without them. Its

@@ -84,12 +84,28 @@ func (c *comparison) run(globals, site, directive, options string) (outcomes []o
 	return outcomes
 }
 
+// namedRoutesAsWritten is an exception that the manual names. Caddy drops all but the first
+// directive of a named route that has no matcher, unless one of ours is among them. This
+// gives a matcher to each of those that has the proxy under test at its top level.
+func namedRoutesAsWritten(site string) string {
+	parts := strings.Split(site, "\n&(")
+	for i, route := range parts[1:] {
+		var depth int
+		for line := range strings.Lines(route) {
+			if depth += strings.Count(line, "{") - strings.Count(line, "}"); depth == 2 && strings.HasPrefix(line, "PROXY") {
+				parts[i+1] = strings.Replace(route, "\n", "\nvars /never a b\n", 1)
+			}
+		}
+	}
+	return strings.Join(parts, "\n&(")
+}
+
 // explains reports whether a warning names what the control did with a request.
 func explains(warning string, control outcome, hasErrorRoute bool) bool {
 	lostGuard, lostProxy := strings.Contains(warning, "skip that guard"), strings.Contains(warning, "sorts before every reverse_proxy")
 	address, _, _ := strings.Cut(control.body, " got ")
 	switch {
-	case strings.Contains(warning, "moves reverse_proxy forwards"), strings.Contains(warning, "runs as it is written"), strings.Contains(warning, "rewritten path"):
+	case strings.Contains(warning, "moves reverse_proxy forwards"), strings.Contains(warning, "rewritten path"):
 		return true
 	case strings.Contains(warning, "uses up the body"):
 		return strings.HasPrefix(control.request, "POST") && strings.Contains(control.request, "/tenant")
@@ -112,6 +128,9 @@ func TestContemberProxyStandsInForReverseProxy(t *testing.T) {
 		globals, site := generateSite(seed)
 		control := c.run(globals, site, "reverse_proxy", "")
 		got, messages := c.run(globals, site, "contember_proxy", flagSessions), logged("warn", "info")
+		if !slices.Equal(got, control) {
+			control = c.run(globals, namedRoutesAsWritten(site), "reverse_proxy", "")
+		}
 		for i, want := range control {
 			if strings.HasPrefix(got[i].body, "engine") {
 				toEngine++

@@ -162,13 +162,6 @@ func TestLayoutInNamedRoutes(t *testing.T) {
 	wantWarning(t)
 	StartSite(t, layout("invoke edge; reverse_proxy /tenant e:1; reverse_proxy app:1 ]; &(edge) [ EDGE"))
 	wantWarning(t, "key goes to app:1")
-
-	for _, rest := range []string{"reverse_proxy app:1", "reverse_proxy /app/* app:1; reverse_proxy app:4000", "file_server"} {
-		StartSite(t, layout("invoke /tenant e; "+rest+" ]; &(e) [ EDGE; reverse_proxy e:1"))
-		if wantWarning(t, "only the first directive of a named route", "&(e)", "contember_proxy <engine>"); strings.Contains(Logs.String(), "is the engine") {
-			t.Errorf("%s was taken for the engine", rest)
-		}
-	}
 }
 
 func TestEachLoadAndValidateWarn(t *testing.T) {

@@ -269,7 +269,7 @@ func TestDocsShowTheExpandedForm(t *testing.T) {
 
 func TestShortcutInANamedRoute(t *testing.T) {
 	edge := Shortcut(WithKey)
-	for _, named := range []string{edge, "handle {\n" + edge + "}", "contember_proxy /tenant UPSTREAM {\n" + WithKey + "}", "header /a X-A a\n" + edge} {
+	for _, named := range []string{edge, Proxied(WithKey), clientBlock("") + edge, "handle {\n" + edge + "}", "contember_proxy /tenant UPSTREAM {\n" + WithKey + "}", "header /a X-A a\n" + edge} {
 		e := StartSite(t, "invoke /tenant e\nreverse_proxy "+StartApp(t)+"\n}\n&(e) {\n"+named)
 		e.SignIn()
 		e.From(PublicPeer).WantHeader(headerAuthorization, backendKey)
@@ -285,10 +285,21 @@ func TestANamedRouteKeepsTheGuardBesideTheShortcut(t *testing.T) {
 		wantRefusal(e.From(PublicPeer), http.StatusUnauthorized)
 		e.From(PublicPeer, password).WantHeader(headerAuthorization, backendKey)
 		wantWarning(t)
-		LogLine(t, "&(e) runs as it is written")
 	}
 	StartSite(t, site+Shortcut(WithKey)+"plugin_guard")
 	wantWarning(t, "plugin_guard, so the engine's requests skip")
+}
+
+func TestANamedRouteKeepsWhatStandsBesideOurOtherDirectives(t *testing.T) {
+	for _, site := range []string{
+		"invoke g\n" + Shortcut(WithKey) + "}\n&(g) {\n" + clientBlock(frontEnds) + basicAuth,
+		"invoke g\nreverse_proxy UPSTREAM\n}\n&(g) {\n" + Block(WithKey) + basicAuth,
+		"invoke g\nreverse_proxy " + StartApp(t) + "\n}\n&(g) {\n" + clientBlock(frontEnds) + Proxied(WithKey) + basicAuth,
+	} {
+		e := StartSite(t, site)
+		wantRefusal(e.From(PublicPeer), http.StatusUnauthorized)
+		e.From(PublicPeer, password).WantHeader(headerAuthorization, backendKey)
+	}
 }
 
 func TestAShortcutWithoutAKeySaysWhatItLeavesUndone(t *testing.T) {

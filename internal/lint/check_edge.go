@@ -143,9 +143,6 @@ func (c *edgeCheck) warning(edge *handler, bare []*handler) string {
 	case engine == nil && after.edge == nil:
 		faults = append(faults, "no reverse_proxy follows contember, which runs after handle and route blocks: through a proxy in one, "+harmOfSkipping)
 		engine = c.guessEngine(bare)
-	case skipping >= 0 && edge.namedRoute != "" && !known:
-		faults = append(faults, "after contember, requests go on to "+engine.target()+" with any backend key, and others get to "+
-			bare[skipping].target()+" without passing contember")
 	case skipping >= 0:
 		engine = bare[skipping]
 		faults = append(faults, "some requests get to "+engine.target()+" without passing contember, so "+harmOfSkipping)
@@ -169,9 +166,6 @@ func (c *edgeCheck) warning(edge *handler, bare []*handler) string {
 
 func remedy(edge, engine *handler, known bool) string {
 	switch {
-	case edge.namedRoute != "":
-		return "Caddy keeps only the first directive of a named route that has no matchers, so a reverse_proxy after contember in &(" +
-			edge.namedRoute + ") is lost. Write this there, in place of both: contember_proxy <engine>:4000 { ... }"
 	case engine == nil:
 		return "Move the options into this, in place of both directives: contember_proxy <engine>:4000 { ... }"
 	case edge.isShortcut():

@@ -25,7 +25,6 @@ type handler struct {
 	position int // among all of the server's handlers
 
 	readsClientIP bool
-	namedRoute    string // the name of the named route that consists of this handler alone, if any
 
 	inner     *routeList   // of a subroute, or the named route that it invokes
 	responses []*routeList // of a proxy's handle_response blocks

@@ -108,7 +108,6 @@ func (report *Report) checkServer(server *caddyhttp.Server, describe Describe) {
 func (report *Report) checkSite(server *caddyhttp.Server, site *site) {
 	for _, h := range site.handlers {
 		report.warn(site, separatedProxy(h))
-		report.note(site, keptInNamedRoute(h))
 	}
 	report.note(site, keylessShortcut(site))
 	s := newSimulator(site)

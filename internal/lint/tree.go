@@ -63,9 +63,6 @@ func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler, 
 		if target := rr.named[module.Name]; target != nil && !slices.Contains(rr.invoking, module.Name) {
 			rr.invoking = append(rr.invoking, module.Name)
 			h.inner = rr.read(caddyhttp.RouteList{*target})
-			if only := h.inner.routes[0].handlers; len(only) == 1 {
-				only[0].namedRoute = module.Name
-			}
 			rr.invoking = rr.invoking[:len(rr.invoking)-1]
 		}
 	case *reverseproxy.Handler:

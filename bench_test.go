@@ -29,7 +29,7 @@ func benchmarkHandler(b *testing.B, h *Handler, headers ...string) {
 	w := httptest.NewRecorder()
 	r := NewRequest(b, "POST", "http://api.example.com/content/blog/live", nil, headers...)
 	r.RemoteAddr = PrivatePeer + ":50000"
-	r = caddyhttp.PrepareRequest(r, caddy.NewReplacer(), w, nil)
+	r = caddyhttp.PrepareRequest(r, caddy.NewReplacer(), w, &caddyhttp.Server{Routes: caddyhttp.RouteList{{Handlers: []caddyhttp.MiddlewareHandler{h}}}})
 	sent, strips := r.Header, strings.HasPrefix(headers[0], clientHeaderPrefix)
 	next := caddyhttp.HandlerFunc(func(_ http.ResponseWriter, out *http.Request) error {
 		if header.First(out.Header[headerClientIP]) != PublicPeer {

@@ -27,6 +27,15 @@ func init() {
 		return connectionFaker{}, nil
 	})
 	httpcaddyfile.RegisterDirectiveOrder("fake_connection", httpcaddyfile.Before, "map")
+	caddy.RegisterModule(new(pluginRoutes))
+	httpcaddyfile.RegisterHandlerDirective("plugin_routes", func(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
+		routes, err := httpcaddyfile.ParseSegmentAsSubroute(helper)
+		if err != nil {
+			return nil, err
+		}
+		return &pluginRoutes{*routes.(*caddyhttp.Subroute)}, nil
+	})
+	httpcaddyfile.RegisterDirectiveOrder("plugin_routes", httpcaddyfile.After, "route")
 	caddy.RegisterModule(pluginGuard{})
 	httpcaddyfile.RegisterHandlerDirective("plugin_guard", func(httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 		return pluginGuard{}, nil
@@ -137,6 +146,14 @@ func (pluginGuard) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyh
 		return caddyhttp.Error(http.StatusPaymentRequired, nil)
 	}
 	return next.ServeHTTP(w, r)
+}
+
+// pluginRoutes is the directive plugin_routes, which stands in for a plugin that has a
+// block of directives.
+type pluginRoutes struct{ caddyhttp.Subroute }
+
+func (*pluginRoutes) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.plugin_routes", New: func() caddy.Module { return new(pluginRoutes) }}
 }
 
 // LogLine waits for a line of Caddy's log that has text in it.

@@ -24,10 +24,16 @@ type Finder struct {
 	rewrites bool // one of the proxies has a rewrite
 }
 
-// candidate is a proxy, with the matchers of the routes between the handler and it.
+// candidate is a proxy that may follow the handler.
 type candidate struct {
+	conditions
 	proxy *reverseproxy.Handler
-	when  []caddyhttp.MatcherSets
+}
+
+// conditions say which requests get from the handler to a later place in the routes.
+type conditions struct {
+	matchers  []caddyhttp.MatcherSets // of the routes on the way
+	uncertain bool                    // a request that matches them all may still pass the place by
 }
 
 // After returns the Finder for start, which must be a pointer.
@@ -41,6 +47,13 @@ func (f *Finder) load(r *http.Request) {
 		}
 		f.rewrites = slices.ContainsFunc(slices.Concat(f.lists...), func(c candidate) bool { return c.proxy.Rewrite != nil })
 	})
+}
+
+// Placed reports whether the handler is in the routes that we can see. A plugin may hold
+// others, and then nothing is known of the proxies that follow.
+func (f *Finder) Placed(r *http.Request) bool {
+	f.load(r)
+	return f.lists != nil
 }
 
 // AllRewrites reports whether ok holds for each URL to which a proxy would rewrite r.
@@ -59,13 +72,13 @@ func (f *Finder) AllRewrites(r *http.Request, ok func(*url.URL) bool) bool {
 func (f *Finder) reachable(r *http.Request) (proxies []*reverseproxy.Handler) {
 	for _, list := range f.lists {
 		for _, c := range list {
-			if slices.ContainsFunc(c.when, func(sets caddyhttp.MatcherSets) bool {
+			if slices.ContainsFunc(c.matchers, func(sets caddyhttp.MatcherSets) bool {
 				match, err := sets.AnyMatchWithError(r)
 				return err == nil && !match
 			}) {
 				continue
 			}
-			if proxies = append(proxies, c.proxy); len(c.proxy.HandleResponse) == 0 {
+			if proxies = append(proxies, c.proxy); !c.uncertain && len(c.proxy.HandleResponse) == 0 {
 				break // the request goes no further
 			}
 		}

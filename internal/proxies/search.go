@@ -4,15 +4,16 @@ import (
 	"slices"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/intercept"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 )
 
 func proxiesAfter(start caddyhttp.MiddlewareHandler, server *caddyhttp.Server) (lists [][]candidate) {
 	for place := 0; ; place++ {
 		search := proxySearch{start: start, skip: place, named: server.NamedRoutes}
-		search.routes(server.Routes, nil)
+		search.routes(server.Routes, conditions{})
 		if !search.started && server.Errors != nil {
-			search.routes(server.Errors.Routes, nil)
+			search.routes(server.Errors.Routes, conditions{})
 		}
 		if !search.started {
 			return lists
@@ -33,15 +34,17 @@ type proxySearch struct {
 	found    []candidate
 }
 
-func (s *proxySearch) routes(routes caddyhttp.RouteList, when []caddyhttp.MatcherSets) {
+// routes takes what must hold for a request to get to routes from start.
+func (s *proxySearch) routes(routes caddyhttp.RouteList, way conditions) {
 	var startGroup string // its other routes cannot run after start
 	for _, route := range routes {
 		if s.ended || route.Group != "" && route.Group == startGroup {
 			continue
 		}
-		startedBefore, inner := s.started, when
+		startedBefore, inner := s.started, way
 		if startedBefore {
-			inner = append(slices.Clip(when), route.MatcherSets)
+			// A route in a group is passed over if the request has taken another.
+			inner = conditions{append(slices.Clip(way.matchers), route.MatcherSets), way.uncertain || route.Group != ""}
 		}
 		for _, handler := range route.Handlers {
 			s.handler(handler, inner)
@@ -52,26 +55,38 @@ func (s *proxySearch) routes(routes caddyhttp.RouteList, when []caddyhttp.Matche
 	}
 }
 
-func (s *proxySearch) handler(handler caddyhttp.MiddlewareHandler, when []caddyhttp.MatcherSets) {
+func (s *proxySearch) handler(handler caddyhttp.MiddlewareHandler, way conditions) {
 	if handler == s.start && !s.started {
 		s.started = s.skip == 0
 		s.skip--
 	}
 	switch handler := handler.(type) {
 	case *caddyhttp.Subroute:
-		s.routes(handler.Routes, when)
+		if handler.Errors != nil {
+			s.replyRoutes(handler.Errors.Routes, way)
+		}
+		s.routes(handler.Routes, way)
 	case *caddyhttp.Invoke:
 		if route := s.named[handler.Name]; route != nil && !slices.Contains(s.invoking, handler.Name) {
 			s.invoking = append(s.invoking, handler.Name)
-			s.routes(caddyhttp.RouteList{*route}, when)
+			s.routes(caddyhttp.RouteList{*route}, way)
 			s.invoking = s.invoking[:len(s.invoking)-1]
+		}
+	case *intercept.Intercept:
+		for _, response := range handler.HandleResponse {
+			s.replyRoutes(response.Routes, way)
 		}
 	case *reverseproxy.Handler:
 		if s.started {
-			s.found = append(s.found, candidate{when: when, proxy: handler})
+			s.found = append(s.found, candidate{way, handler})
 		}
 		for _, response := range handler.HandleResponse {
-			s.routes(response.Routes, when)
+			s.replyRoutes(response.Routes, way)
 		}
 	}
+}
+
+// replyRoutes is for routes that run only after some replies or errors.
+func (s *proxySearch) replyRoutes(routes caddyhttp.RouteList, way conditions) {
+	s.routes(routes, conditions{way.matchers, way.uncertain || s.started})
 }

@@ -102,7 +102,7 @@ func (g *Guard) ServeClientToken(w http.ResponseWriter, r Request, next caddyhtt
 // streams reports whether r is sure to reach a route of the engine that mints no
 // tokens, so that the reply can pass untouched.
 func (g *Guard) streams(r *http.Request) bool {
-	return engine.IsStreamingPath(r.URL) && g.Proxies.AllRewrites(r, engine.IsStreamingPath)
+	return engine.IsStreamingPath(r.URL) && g.Proxies.Placed(r) && g.Proxies.AllRewrites(r, engine.IsStreamingPath)
 }
 
 // reachesTenant reports whether r seems to be for the Tenant API.

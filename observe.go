@@ -20,7 +20,7 @@ type observer struct {
 	// Requests can cause one warning of a kind per minute. The counters have the
 	// true numbers.
 	unreadableChain, keyRejected, replyBlocked, trustingAll, tokenReplaced oncePerMinute
-	untrustedProxy, missingPort, flagUnknown, unlistedToken                oncePerMinute
+	untrustedProxy, cookieRefused, flagUnknown, unlistedToken              oncePerMinute
 }
 
 func newObserver(logger *zap.Logger) *observer { return &observer{logger: logger} }
@@ -141,11 +141,13 @@ func (o *observer) SignInWithClientToken(r *http.Request) {
 	})
 }
 
-func (o *observer) HostLacksPort(origin, host string) {
-	o.missingPort.Do(func() {
-		o.logger.Warn("the session cookie was refused, since Origin has a port and Host has none; if that page is your own, "+
-			"have the proxy in front pass Host unchanged (in nginx: proxy_set_header Host $http_host), or use HTTPS",
-			zap.String("origin", truncate(origin, 256)), zap.String("host", truncate(host, 256)))
+func (o *observer) CookieRefused(r *http.Request) {
+	o.cookieRefused.Do(func() {
+		o.logger.Warn("a sign-in asked for the session cookie from another origin, and got none. Serve the page from the API's "+
+			"origin. If it is there, a proxy in front hides that: have it pass Host unchanged, with its port (in nginx: proxy_set_header "+
+			"Host $http_host; in a dev server: no changeOrigin), and send X-Forwarded-Proto if it ends TLS",
+			zap.String("origin", truncate(r.Header.Get("Origin"), 256)), zap.String("host", truncate(r.Host, 256)),
+			zap.String("sec_fetch_site", truncate(r.Header.Get("Sec-Fetch-Site"), 256)))
 	})
 }
 

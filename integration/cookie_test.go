@@ -212,9 +212,27 @@ func TestADefaultPortIsNoPort(t *testing.T) {
 	}
 	e.From(PublicPeer, "Origin: http://admin.test:8080", "Host: admin.test")
 	wantWarning(t)
+}
 
-	for range 2 {
-		e.From(PublicPeer, tokenPath, "Origin: http://admin.test:8080", "Host: admin.test").WantNoCookie()
+func TestASignInThatGetsNoCookieIsNamed(t *testing.T) {
+	for _, headers := range []string{
+		"Origin: http://admin.test:8080", // a proxy has dropped the port
+		"Origin: http://dev.test:5173",   // or changed the host
+		"Origin: https://admin.test",     // or ended TLS
+		"Origin: https://www.test\r\nSec-Fetch-Site: cross-site",
+	} {
+		e := StartEdge(t, WithKey)
+		e.AnswerWith(ReplyJSON(SignInReply))
+		e.From(PublicPeer, tokenPath, headers, "Host: admin.test")
+		e.Reload(cookieMode)
+		e.AnswerWith(ReplyJSON(`{}`))
+		e.From(PublicPeer, tokenPath, headers, "Host: admin.test")
+		wantWarning(t)
+
+		e.AnswerWith(ReplyJSON(SignInReply))
+		for range 2 {
+			e.From(PublicPeer, tokenPath, headers, "Host: admin.test").WantNoCookie()
+		}
+		wantWarning(t, "from another origin", "$http_host", `"host":"admin.test"`)
 	}
-	wantWarning(t, "Origin has a port and Host has none", "$http_host")
 }

@@ -72,13 +72,17 @@ func (c *Cookie) usable(r Request) bool {
 	if overHTTPS(r) {
 		scheme, defaultPort = "https://", ":443"
 	}
-	origin := strings.TrimSuffix(strings.ToLower(origins[0]), defaultPort)
-	own := strings.TrimSuffix(strings.ToLower(scheme+r.Host), defaultPort)
-	// Another port is another origin, and we cannot tell it from a proxy that drops the port.
-	if port, ok := strings.CutPrefix(origin, own+":"); ok && len(port) <= 5 {
-		c.observer.HostLacksPort(origin, r.Host)
+	return strings.TrimSuffix(strings.ToLower(origins[0]), defaultPort) == strings.TrimSuffix(strings.ToLower(scheme+r.Host), defaultPort)
+}
+
+// maySet is usable for a sign-in that asks for the cookie. To the page a refusal looks
+// like a sign-in that does not stick, so it is reported.
+func (c *Cookie) maySet(r Request) bool {
+	usable := c.usable(r)
+	if !usable {
+		c.observer.CookieRefused(r.Request)
 	}
-	return origin == own
+	return usable
 }
 
 // overHTTPS reports whether the client's connection is encrypted, here or at a

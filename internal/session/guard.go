@@ -45,7 +45,7 @@ type Observer interface {
 	FlagAsked(flagged bool, err error)
 	KeyRejected()
 	SignInWithClientToken(r *http.Request)
-	HostLacksPort(origin, host string)
+	CookieRefused(r *http.Request)
 	ReplyBlocked(r *http.Request, reason error)
 }
 

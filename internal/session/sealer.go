@@ -41,8 +41,9 @@ func (g *Guard) sealReply(w http.ResponseWriter, r Request, body []byte, ask fun
 
 	var inCookie seal.Token
 	var setCookie bool
-	if path := header.First(r.Header["X-Contember-Token-Path"]); path != "" && g.Cookie.usable(r) {
+	if path := header.First(r.Header["X-Contember-Token-Path"]); path != "" && g.Cookie.enabled {
 		inCookie, setCookie = tokenAt(body, path)
+		setCookie = setCookie && g.Cookie.maySet(r)
 	}
 	var tokens, flagged []seal.Token
 	sealToken := func(dst []byte, token seal.Token) []byte {

@@ -21,6 +21,8 @@ type observer struct {
 	// true numbers.
 	unreadableChain, keyRejected, replyBlocked, trustingAll, tokenReplaced oncePerMinute
 	untrustedProxy, cookieRefused, flagUnknown, unlistedToken              oncePerMinute
+
+	httpsNotStated sync.Once // it has no counter, and every sign-in would repeat it
 }
 
 func newObserver(logger *zap.Logger) *observer { return &observer{logger: logger} }
@@ -148,6 +150,14 @@ func (o *observer) CookieRefused(r *http.Request) {
 			"Host $http_host; in a dev server: no changeOrigin), and send X-Forwarded-Proto if it ends TLS",
 			zap.String("origin", truncate(r.Header.Get("Origin"), 256)), zap.String("host", truncate(r.Host, 256)),
 			zap.String("sec_fetch_site", truncate(r.Header.Get("Sec-Fetch-Site"), 256)))
+	})
+}
+
+func (o *observer) HTTPSNotStated() {
+	o.httpsNotStated.Do(func() {
+		o.logger.Warn("a page came over HTTPS, but no trusted proxy said so, so the session cookie lacks the __Host- prefix that keeps " +
+			"other hosts from setting it. Have the proxy that ends TLS send X-Forwarded-Proto: https, and list it in trusted_proxies; " +
+			"users of the cookie then sign in once more")
 	})
 }
 

@@ -113,6 +113,19 @@ func TestCookieBehindATLSTerminator(t *testing.T) {
 	}
 }
 
+func TestCookieBehindATLSTerminatorThatDoesNotSaySo(t *testing.T) {
+	e, _ := startSignedIn(t)
+	const browser = "Sec-Fetch-Site: same-origin\r\nOrigin: https://api.example.com"
+	e.From(PrivatePeer, tokenPath, browser, "X-Forwarded-Proto: https").WantCookie(secureCookie)
+	e.From(PrivatePeer, tokenPath, strings.Replace(browser, "https", "http", 1)).WantCookie(plainCookie)
+	wantWarning(t)
+	for _, peer := range []string{PrivatePeer, PublicPeer} {
+		cookie := e.From(peer, tokenPath, browser).WantCookie(strings.TrimPrefix(secureCookie, "__Host-"))
+		e.Send(peer, "GET /content/a/b", wantSession, cookie, "Sec-Fetch-Site: same-origin").WantHeader(headerAuthorization, "Bearer "+RawToken)
+	}
+	wantWarning(t, "X-Forwarded-Proto: https", "trusted_proxies")
+}
+
 func TestCookieOverHTTPS(t *testing.T) {
 	e, config := startTLS(t, cookieMode)
 	e.AnswerWith(ReplyJSON(SignInReply))

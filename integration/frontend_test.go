@@ -82,6 +82,7 @@ func TestVendorTable(t *testing.T) {
 		"Heroku and the like":     {"", "100.64.0.3", PublicPeer, "", []string{forgedChain + ", " + PublicPeer}},
 		"Kubernetes ingress":      {"10.244.0.0/16", "10.244.0.5", PublicPeer, "", []string{"X-Forwarded-For: " + PublicPeer, "X-Original-Forwarded-For: " + ForgedIP}},
 		"nginx, HAProxy":          {"10.0.1.0/24", "10.0.1.7", office, "", []string{forgedChain, "X-Forwarded-For: " + office}},
+		"Apache":                  {"10.0.1.0/24", "10.0.1.7", office, "", []string{forgedChain + ", " + office, "X-Forwarded-Server: api.example.com"}},
 		"Tailscale Serve, Funnel": {"", "127.0.0.1", "100.101.102.103", "", []string{"X-Forwarded-For: 100.101.102.103", "X-Real-IP: " + ForgedIP}},
 	}
 	rows := regexp.MustCompile("(?m)^\\| ([^|`]+) \\| (`trusted_proxies [^|]+) \\|").FindAllStringSubmatch(ReadFile(t, "../docs/configuration.md"), -1)

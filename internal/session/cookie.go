@@ -114,9 +114,15 @@ func (c *Cookie) name(secure bool) string {
 }
 
 func (c *Cookie) set(w http.ResponseWriter, r Request, value string, maxAge int) {
-	secure := overHTTPS(r)
+	// A proxy may end TLS and not say so, but the page's Origin shows it. The name cannot
+	// follow that, since a later GET has no Origin and must find the cookie.
+	stated := overHTTPS(r)
+	secure := stated || strings.HasPrefix(strings.ToLower(header.First(r.Header["Origin"])), "https://")
+	if secure && !stated {
+		c.observer.HTTPSNotStated()
+	}
 	http.SetCookie(w, &http.Cookie{ //nolint:gosec // Secure whenever the connection is.
-		Name: c.name(secure), Value: value, Path: "/", MaxAge: maxAge,
+		Name: c.name(stated), Value: value, Path: "/", MaxAge: maxAge,
 		Secure: secure, HttpOnly: true, SameSite: http.SameSiteStrictMode,
 	})
 }

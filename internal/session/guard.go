@@ -45,6 +45,7 @@ type Observer interface {
 	FlagAsked(flagged bool, err error)
 	KeyRejected()
 	SignInWithClientToken(r *http.Request)
+	HTTPSNotStated()
 	CookieRefused(r *http.Request)
 	ReplyBlocked(r *http.Request, reason error)
 }

@@ -32,8 +32,24 @@ type candidate struct {
 
 // conditions say which requests get from the handler to a later place in the routes.
 type conditions struct {
-	matchers  []caddyhttp.MatcherSets // of the routes on the way
-	uncertain bool                    // a request that matches them all may still pass the place by
+	matchers   []caddyhttp.MatcherSets // of the routes on the way
+	unless     []caddyhttp.MatcherSets // of the earlier routes in their groups, which would be taken instead
+	afterReply bool                    // it also takes a certain reply or error
+}
+
+// possible reports whether r can get there. A matcher that fails counts as a match.
+func (c conditions) possible(r *http.Request) bool {
+	return !slices.ContainsFunc(c.matchers, func(sets caddyhttp.MatcherSets) bool { return !mayMatch(sets, r) })
+}
+
+// certain reports whether r must get there, given that it can.
+func (c conditions) certain(r *http.Request) bool {
+	return !c.afterReply && !slices.ContainsFunc(c.unless, func(sets caddyhttp.MatcherSets) bool { return mayMatch(sets, r) })
+}
+
+func mayMatch(sets caddyhttp.MatcherSets, r *http.Request) bool {
+	match, err := sets.AnyMatchWithError(r)
+	return match || err != nil
 }
 
 // After returns the Finder for start, which must be a pointer.
@@ -68,17 +84,14 @@ func (f *Finder) AllRewrites(r *http.Request, ok func(*url.URL) bool) bool {
 	})
 }
 
-// reachable returns the proxies that r can get to. A matcher that fails counts as a match.
+// reachable returns the proxies that r can get to.
 func (f *Finder) reachable(r *http.Request) (proxies []*reverseproxy.Handler) {
 	for _, list := range f.lists {
 		for _, c := range list {
-			if slices.ContainsFunc(c.matchers, func(sets caddyhttp.MatcherSets) bool {
-				match, err := sets.AnyMatchWithError(r)
-				return err == nil && !match
-			}) {
+			if !c.possible(r) {
 				continue
 			}
-			if proxies = append(proxies, c.proxy); !c.uncertain && len(c.proxy.HandleResponse) == 0 {
+			if proxies = append(proxies, c.proxy); c.certain(r) && len(c.proxy.HandleResponse) == 0 {
 				break // the request goes no further
 			}
 		}

@@ -86,6 +86,7 @@ func TestAllRewritesTriesEachProxyThatTheRequestCanReach(t *testing.T) {
 			want:   []string{"/b", "/a"},
 		},
 		"behind a handle that may be passed over": {routes: routes{route(edge), inGroup(route()), inGroup(route(proxy(""))), route(proxy("/b"))}, want: []string{"/b"}},
+		"behind a handle that is taken":           {routes: routes{route(edge), inGroup(route(proxy(""))), inGroup(route(proxy("/b")))}},
 		"in another handle":                       {routes: routes{inGroup(route(edge)), inGroup(route(proxy("/a"))), route(proxy("/b"))}, want: []string{"/b"}},
 		"in another site":                         {routes: routes{terminal(route(edge)), route(proxy("/a"))}},
 		"in an error route":                       {routes: routes{route(proxy("/a"))}, errors: routes{route(edge, proxy("/b"))}, want: []string{"/b"}},

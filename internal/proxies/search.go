@@ -37,14 +37,18 @@ type proxySearch struct {
 // routes takes what must hold for a request to get to routes from start.
 func (s *proxySearch) routes(routes caddyhttp.RouteList, way conditions) {
 	var startGroup string // its other routes cannot run after start
+	groups := make(map[string][]caddyhttp.MatcherSets)
 	for _, route := range routes {
 		if s.ended || route.Group != "" && route.Group == startGroup {
 			continue
 		}
 		startedBefore, inner := s.started, way
 		if startedBefore {
-			// A route in a group is passed over if the request has taken another.
-			inner = conditions{append(slices.Clip(way.matchers), route.MatcherSets), way.uncertain || route.Group != ""}
+			inner.matchers = append(slices.Clip(way.matchers), route.MatcherSets)
+			inner.unless = slices.Concat(way.unless, groups[route.Group])
+		}
+		if route.Group != "" {
+			groups[route.Group] = append(groups[route.Group], route.MatcherSets)
 		}
 		for _, handler := range route.Handlers {
 			s.handler(handler, inner)
@@ -88,5 +92,6 @@ func (s *proxySearch) handler(handler caddyhttp.MiddlewareHandler, way condition
 
 // replyRoutes is for routes that run only after some replies or errors.
 func (s *proxySearch) replyRoutes(routes caddyhttp.RouteList, way conditions) {
-	s.routes(routes, conditions{way.matchers, way.uncertain || s.started})
+	way.afterReply = way.afterReply || s.started
+	s.routes(routes, way)
 }

@@ -62,16 +62,17 @@ func serverOf(ctx caddy.Context) *caddyhttp.Server {
 
 func (rs *resolver) loadRanges(items []string) error {
 	var ranges []netip.Prefix
+	var empty []string
 	for _, item := range items {
-		parsed, emptyFiles, err := setting.Ranges(item)
+		parsed, placeholders, err := setting.Ranges(item)
 		if err != nil {
 			return err
 		}
-		for _, file := range emptyFiles {
-			rs.observer.logger.Warn("a file of trusted_proxies has no range in it, so your proxies will be recorded as the clients; "+
-				"fill it and run caddy reload --force", zap.String("file", file))
-		}
-		ranges = append(ranges, parsed...)
+		ranges, empty = append(ranges, parsed...), append(empty, placeholders...)
+	}
+	if empty != nil {
+		rs.observer.logger.Warn("a file or a variable of trusted_proxies has no range in it, so your proxies will be recorded as the "+
+			"clients; fill the file and run caddy reload --force, or set the variable and restart", zap.Strings("empty", empty))
 	}
 	rs.checkRanges("trusted_proxies", ranges)
 	if rs.trustPrivate {

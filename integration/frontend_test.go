@@ -107,7 +107,7 @@ func TestVendorTable(t *testing.T) {
 
 func TestOptionsThatNeedATrustedPeerSaySo(t *testing.T) {
 	for _, option := range []string{"trusted_hops 1", "client_ip_header X-A", "user_agent_from X-A", "country_from X-A"} {
-		StartSite(t, Shortcut(option+"\ntrusted_proxies {env.UNSET_RANGES}"))
+		StartSite(t, Shortcut(option))
 		wantWarning(t, "apply only to trusted peers", "trusted_proxies")
 	}
 	for _, c := range []struct{ server, option string }{

@@ -71,6 +71,16 @@ func TestEmptyRangesFileWarns(t *testing.T) {
 	}
 }
 
+func TestEmptyRangesVariableWarns(t *testing.T) {
+	t.Setenv("BLANK", " ")
+	for _, variable := range []string{"{env.UNSET_RANGES}", "{env.BLANK}"} {
+		for _, directive := range []func(string) string{Shortcut, Proxied, clientBlock} {
+			StartSite(t, directive("trusted_proxies "+variable))
+			wantWarning(t, "has no range", variable, "restart")
+		}
+	}
+}
+
 func TestRangesFileWithASpaceInItsPath(t *testing.T) {
 	file := "{file." + WriteFile(t, filepath.Join(t.TempDir(), "my ranges #1"), PrivatePeer) + "}"
 	e := StartSite(t, Shortcut("trusted_proxies `"+file+"`"))

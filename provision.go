@@ -22,7 +22,6 @@ import (
 
 const (
 	defaultForwarder = "caddy-contember"
-	minSecretLength  = 32
 
 	clientTokensPass = "pass"
 
@@ -120,11 +119,7 @@ func (h *Handler) provisionCredentials() error {
 	if err != nil {
 		return fmt.Errorf("api_key: %w", err)
 	}
-	for option, values := range map[string][]string{"api_key": {h.APIKey}, "public_tokens": h.PublicTokens, "session_secret": h.SessionSecret} {
-		if slices.ContainsFunc(values, setting.NamesFile) {
-			h.observer.warn(option + " is the name of a file, and that name is taken for the secret; to read the file, write {file.<path>}")
-		}
-	}
+	h.warnOfMistakenSecrets()
 	public, err := publicTokens(h.PublicTokens, key)
 	if err != nil {
 		return fmt.Errorf("public_tokens: %w", err)
@@ -146,8 +141,8 @@ func (h *Handler) provisionCredentials() error {
 	if err != nil {
 		return fmt.Errorf("session_secret: %w", err)
 	}
-	if sealing && len(h.SessionSecret) == 0 && len(key) < minSecretLength {
-		h.observer.logger.Warn("api_key is too short to seal sessions safely; set session_secret", zap.Int("min_length", minSecretLength))
+	if sealing && len(h.SessionSecret) == 0 && len(key) < setting.MinSecretLength {
+		h.observer.logger.Warn("api_key is too short to seal sessions safely; set session_secret", zap.Int("min_length", setting.MinSecretLength))
 	}
 
 	cookie, err := session.NewCookie(h.CookieName, h.Sessions == sessionsCookie, h.observer)
@@ -162,6 +157,17 @@ func (h *Handler) provisionCredentials() error {
 		h.guard.Keyring = keyring
 	}
 	return nil
+}
+
+func (h *Handler) warnOfMistakenSecrets() {
+	for option, items := range map[string][]string{"api_key": {h.APIKey}, "public_tokens": h.PublicTokens, "session_secret": h.SessionSecret} {
+		for _, item := range items {
+			value, _ := setting.Secret(item) // any error stops the load
+			if mistake := setting.Mistake(value); mistake != "" {
+				h.observer.warn(option + " " + mistake + ". Any sessions that were sealed with the present value end when you correct it.")
+			}
+		}
+	}
 }
 
 // refuseKeyOptions fails if an option is set that means nothing without a key.
@@ -234,8 +240,11 @@ func newKeyring(option []string, key string) (*seal.Keyring, error) {
 		if err != nil {
 			return nil, fmt.Errorf("secret %d: %w", i+1, err)
 		}
-		if utf8.RuneCountInString(value) < minSecretLength {
-			return nil, fmt.Errorf("secret %d has fewer than %d characters; make one with openssl rand -hex 32, and name its file as {file.<path>}", i+1, minSecretLength)
+		if utf8.RuneCountInString(value) < setting.MinSecretLength {
+			if mistake := setting.Mistake(value); mistake != "" {
+				return nil, fmt.Errorf("secret %d %s", i+1, mistake)
+			}
+			return nil, fmt.Errorf("secret %d has fewer than %d characters; make one with openssl rand -hex 32, and name its file as {file.<path>}", i+1, setting.MinSecretLength)
 		}
 		secrets = append(secrets, value)
 	}

@@ -67,6 +67,7 @@ func TestConfigurationErrors(t *testing.T) {
 		"trusted_proxies {env.BAD_RANGES}":          `trusted_proxies: "nonsense" is not`,
 		"trusted_proxies {env.BAD_KEY}":             "trusted_proxies: (a value that looks like a secret) is not",
 		"trusted_proxies {file./no/such/file}":      "trusted_proxies: open /no/such/file",
+		"trusted_proxies {file.{env.BLANK}/ranges}": "trusted_proxies: placeholders do not nest",
 		"trusted_proxies_source":                    "trusted_proxies_source: needs the name",
 		"trusted_proxies_source nope":               "http.ip_sources.nope",
 		"trusted_proxies_source static 10.0.0.0/33": "10.0.0.0/33",
@@ -130,15 +131,6 @@ func TestConfigurationWarnings(t *testing.T) {
 		if !strings.Contains(got, want) || want == "" && got != "" {
 			t.Errorf("%s\nlogged %q, want %q", options, got, want)
 		}
-	}
-}
-
-func TestASecretThatIsAFilesNameIsNamed(t *testing.T) {
-	t.Chdir(t.TempDir())
-	name := WriteFile(t, "contember_secret_with_a_long_file_name", OtherKey)
-	for option, before := range map[string]string{"api_key": "", "public_tokens": WithKey, "session_secret": WithKey} {
-		StartEdge(t, before+option+" "+name)
-		wantWarning(t, option+" is the name of a file", "{file.<path>}")
 	}
 }
 

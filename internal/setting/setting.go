@@ -48,42 +48,6 @@ func unknownPlaceholder(placeholder string) error {
 	return errors.New("unknown placeholder; only {env.NAME} and {file./path} work here")
 }
 
-// Secret returns the secret that a setting stands for. No error holds it.
-func Secret(setting string) (string, error) {
-	text, err := Expand(setting)
-	if err != nil {
-		return "", err
-	}
-	value := secret.Clean(text)
-	if value != "" {
-		return value, nil
-	}
-	if placeholder := placeholderPattern.FindString(setting); placeholder != "" {
-		return "", fmt.Errorf("%s is empty or not set", placeholder)
-	}
-	return "", errors.New("is empty")
-}
-
-// Token is Secret for a token of the engine.
-func Token(setting string) (string, error) {
-	token, err := Secret(setting)
-	if err != nil || secret.IsToken(token) {
-		return token, err
-	}
-	advice := "give the token alone, with no other text"
-	if !placeholderPattern.MatchString(setting) {
-		advice += ", or name its file as {file.<path>} or its variable as {env.<NAME>}"
-	}
-	return "", errors.New("the engine takes only ASCII letters, digits and underscores in a key; " + advice)
-}
-
-// NamesFile reports whether a secret is written as the bare path of a file, which would
-// make the path itself the secret.
-func NamesFile(setting string) bool {
-	info, err := os.Stat(setting)
-	return err == nil && !info.IsDir()
-}
-
 // Word checks that an option is unset or one of words.
 func Word(value string, words ...string) error {
 	if value == "" || slices.Contains(words, value) {

@@ -20,7 +20,7 @@ type observer struct {
 	// Requests can cause one warning of a kind per minute. The counters have the
 	// true numbers.
 	unreadableChain, keyRejected, replyBlocked, trustingAll, tokenReplaced oncePerMinute
-	untrustedProxy, cookieRefused, flagUnknown, unlistedToken              oncePerMinute
+	untrustedProxy, cookieRefused, flagUnknown, unlistedToken, wrongHeader oncePerMinute
 
 	httpsNotStated sync.Once // it has no counter, and every sign-in would repeat it
 }
@@ -107,6 +107,15 @@ func (o *observer) proxyNotTrusted(peer, header string) {
 	o.untrustedProxy.Do(func() {
 		o.logger.Warn("a private peer that is not trusted names a client, so the peer is recorded instead; if it is your "+
 			"load balancer, and not a NAT gateway, add it to trusted_proxies", zap.String("peer", peer), zap.String("header", header))
+	})
+}
+
+func (o *observer) clientInWrongHeader(peer, header string) {
+	o.wrongHeader.Do(func() {
+		o.logger.Warn("a trusted peer names the client only in X-Contember-Client-IP, which is not read, so the peer is recorded "+
+			"instead. If it is nginx or another edge, let it add no key and send the header that is read: a plain reverse_proxy sends "+
+			"X-Forwarded-For. If it is your backend, set client_ip_header X-Contember-Client-IP",
+			zap.String("peer", peer), zap.String("header", header))
 	})
 }
 

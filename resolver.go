@@ -55,7 +55,10 @@ func (rs *resolver) resolve(r *http.Request) client {
 			trusted.Also = func(hop netip.Addr) bool { return serverTrusts(rs.strictServer, r, hop) }
 		}
 		c.addr, c.origin = chain.Resolve(peer, r.Header[c.header], chain.FormatOf(c.header), trusted)
-	case r.Header[rs.chainHeader] != nil && (chain.LooksInternal(peer) || overUnixSocket(r)):
+		if r.Header[c.header] == nil && r.Header[headerClientIP] != nil {
+			rs.observer.clientInWrongHeader(r.RemoteAddr, c.header)
+		}
+	case (r.Header[rs.chainHeader] != nil || r.Header[headerClientIP] != nil) && (chain.LooksInternal(peer) || overUnixSocket(r)):
 		rs.observer.proxyNotTrusted(r.RemoteAddr, rs.chainHeader)
 	}
 	if c.origin == chain.FromUnreadableChain {

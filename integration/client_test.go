@@ -192,3 +192,21 @@ func TestReadersThatSeeTheRightAddressAreLeftAlone(t *testing.T) {
 		wantWarning(t)
 	}
 }
+
+func TestWhatStillSeesTheProxy(t *testing.T) {
+	e := StartSite(t, clientBlock(frontEnds)+"@other not remote_ip "+balancer+"\nrespond @other 403\n"+
+		"forward_auth UPSTREAM {\nuri /\nheader_up X-Real-IP {client_ip}\n}\nrespond ok")
+	x := e.From(balancer, throughFront)
+	x.WantHeader(headerForwardedFor, balancer)
+	x.WantHeader("X-Real-IP", PublicPeer)
+}
+
+func TestAStrictServerDiffersOnMappedEntries(t *testing.T) {
+	for client, forGuards := range map[string]string{"": "::ffff:" + balancer, clientBlock(""): PublicPeer} {
+		e := NewEdge(t)
+		e.Load(Config("trusted_proxies static 10.0.1.0/24\ntrusted_proxies_strict", client+"request_header X-Seen {client_ip}\n"+Shortcut("")))
+		x := e.From(balancer, "X-Forwarded-For: "+PublicPeer+", ::ffff:"+balancer)
+		x.WantHeader("X-Seen", forGuards)
+		x.WantHeader(headerClientIP, PublicPeer)
+	}
+}

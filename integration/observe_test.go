@@ -167,3 +167,40 @@ func TestForgottenLoadBalancerIsNamed(t *testing.T) {
 		wantWarning(t, balancer, "add it to trusted_proxies")
 	}
 }
+
+func TestAPeerThatNamesTheClientOnlyForTheEngineIsNamed(t *testing.T) {
+	const stated = "X-Contember-Client-IP: " + PublicPeer
+	for _, site := range []string{Shortcut(frontEnds), clientBlock(frontEnds) + Shortcut("")} {
+		e := StartSite(t, site)
+		e.From(balancer)
+		e.From(balancer, stated, throughFront)
+		e.From(ForgedIP, stated)
+		wantWarning(t)
+		for range 3 {
+			e.From(balancer, stated).WantHeader(headerClientIP, balancer)
+		}
+		wantWarning(t, balancer, "only in X-Contember-Client-IP", "another edge")
+	}
+	StartSite(t, Shortcut("")).From(balancer, stated)
+	wantWarning(t, "add it to trusted_proxies")
+	StartSite(t, Shortcut(frontEnds+"client_ip_header X-Contember-Client-IP")).From(balancer, stated).WantHeader(headerClientIP, PublicPeer)
+	wantWarning(t)
+}
+
+func TestTwoEdgesInAChain(t *testing.T) {
+	chain := func(outer string) Exchange {
+		inner := FreeAddr(t)
+		e := startFlagged(t, strings.Replace(outer, "UPSTREAM", inner, 1)+"\n}\nhttp://"+strings.TrimPrefix(inner, "127.0.0.1")+" {\nbind 127.0.0.1\n"+
+			Shortcut(WithKey+"trusted_proxies 127.0.0.1"))
+		return e.From(PublicPeer, "User-Agent: real", "X-Forwarded-For: "+ForgedIP, "X-Contember-Client-IP: "+ForgedIP)
+	}
+	for _, outer := range []string{"reverse_proxy UPSTREAM", Shortcut("")} {
+		x := chain(outer)
+		x.WantHeader(headerClientIP, PublicPeer)
+		x.WantHeader(headerClientUserAgent, "real")
+		x.WantSealed(SignInReply)
+		wantWarning(t)
+	}
+	chain(Shortcut(WithKey))
+	wantWarning(t, "only in X-Contember-Client-IP")
+}

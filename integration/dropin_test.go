@@ -102,7 +102,7 @@ func namedRoutesAsWritten(site string) string {
 
 // explains reports whether a warning names what the control did with a request.
 func explains(warning string, control outcome, hasErrorRoute bool) bool {
-	lostGuard, lostProxy := strings.Contains(warning, "skip that guard"), strings.Contains(warning, "sorts before every reverse_proxy")
+	lostGuard, lostProxy := strings.Contains(warning, "skip that guard"), strings.Contains(warning, "sorts before every reverse_proxy") || strings.Contains(warning, "no request gets to")
 	address, _, _ := strings.Cut(control.body, " got ")
 	switch {
 	case strings.Contains(warning, "moves reverse_proxy forwards"), strings.Contains(warning, "rewritten path"):

@@ -16,6 +16,14 @@ import (
 // startExample runs an example on loopback, with only its addresses replaced.
 func startExample(t *testing.T, path string, replace ...string) *Edge {
 	t.Helper()
+	e := loadExample(t, path, replace...)
+	wantWarning(t)
+	return e
+}
+
+// loadExample is startExample for one that may warn.
+func loadExample(t *testing.T, path string, replace ...string) *Edge {
+	t.Helper()
 	t.Setenv("CONTEMBER_API_KEY", BackendKey)
 	text := regexp.MustCompile(`(?m)^\S+\.example\.com \{$`).ReplaceAllString(ReadFile(t, "../"+path), "http://:PORT {")
 	text = strings.NewReplacer(append(replace, "engine:4000", "UPSTREAM")...).Replace(text)
@@ -24,7 +32,6 @@ func startExample(t *testing.T, path string, replace ...string) *Edge {
 		text = "\n{\n}\n" + text
 	}
 	e.Load(strings.Replace(text, "\n{\n", "\n{\ndefault_bind 127.0.0.1\nservers {\n"+ProxyProtocol+"}\n", 1))
-	wantWarning(t)
 	return e
 }
 
@@ -129,6 +136,22 @@ func TestPathPrefixExample(t *testing.T) {
 	x.WantSealed(SignInReply)
 	for _, path := range []string{"/", "/tenant", "/contemberx", "/contember/../app", "/contember/%2e%2e/app"} {
 		e.Send(PublicPeer, "GET "+path).WantBody("app got []")
+	}
+}
+
+func TestTheManualsAllowlistHoldsInTheExamplesWithBlocks(t *testing.T) {
+	t.Setenv("CONTEMBER_SESSION_SECRET", SecretA)
+	manual := ReadFile(t, "../docs/configuration.md")
+	client := regexp.MustCompile(`(?s)\tcontember_client \{.*?\}\n`).FindString(manual)
+	guard := regexp.MustCompile(`@outside .*\n.*403\n`).FindString(manual)
+	for example, prefix := range map[string]string{"path-prefix": "/contember", "admin": "/_api"} {
+		path, block := "examples/"+example+"/Caddyfile", "\thandle_path "+prefix+"/* {\n"
+		e := startExample(t, path, block, client+block+guard)
+		e.Send(balancer, "POST "+prefix+"/tenant", "X-Forwarded-For: "+PublicPeer).WantHeader(headerClientIP, PublicPeer)
+		wantRefusal(e.Send(balancer, "POST "+prefix+"/tenant", "X-Forwarded-For: "+PublicPeer+", "+ForgedIP), http.StatusForbidden)
+
+		loadExample(t, path, block, client+guard+block)
+		wantWarning(t, "protects nothing")
 	}
 }
 

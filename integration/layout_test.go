@@ -15,7 +15,7 @@ import (
 
 // layout spells out a site. No request is sent, so its upstreams are only names.
 func layout(site string) string {
-	return strings.NewReplacer("EDGE", "contember {\n"+WithKey+"}", "KEY", "{\n"+WithKey+"}", "; ", "\n", "[ ", "{\n", " ]", "\n}").Replace(site)
+	return strings.NewReplacer("OUTSIDE", "@out not remote_ip 198.51.100.0/24", "EDGE", "contember {\n"+WithKey+"}", "KEY", "{\n"+WithKey+"}", "; ", "\n", "[ ", "{\n", " ]", "\n}").Replace(site)
 }
 
 // eachServerShape loads a site as a server's only one, which Caddy does not wrap
@@ -33,6 +33,7 @@ func eachServerShape(t *testing.T, site string, check func(t *testing.T)) {
 
 func TestFaultyLayoutsWarnOnce(t *testing.T) {
 	const reorder = "order contember_proxy before reverse_proxy"
+	const idle, into = "protects nothing", "Move it into the block"
 	const skipped, leaked, guard = "without passing contember", "key goes to app:1", "a guard follows contember"
 	for _, c := range []struct{ site, fault, remedy string }{
 		{"EDGE; handle [ reverse_proxy e:1 ]", "no reverse_proxy follows", "contember_proxy e:1 {"},
@@ -89,6 +90,20 @@ func TestFaultyLayoutsWarnOnce(t *testing.T) {
 		{"route [ contember_proxy /t* e:1 KEY; basic_auth [ u $2a$04$x ]; reverse_proxy app:1 ]", "basic_auth", "move the guard up"},
 		{"route [ contember_proxy e:1 KEY; forward_auth app:1 [ uri / ] ]", "forward_auth app:1", "move the guard up"},
 		{"route [ contember_proxy e:1 KEY; respond /export* 403 ]", "status 403", "move the guard up"},
+
+		{"OUTSIDE; respond @out 403; handle_path /api/* [ contember_proxy e:1 KEY ]", idle, into},
+		{"OUTSIDE; abort @out; handle_path /api/* [ EDGE; reverse_proxy e:1 ]; handle [ reverse_proxy app:1 ]", idle, into},
+		{"OUTSIDE; error @out 403; route /tenant* [ contember_proxy e:1 KEY ]; respond 404", idle, into},
+		{"OUTSIDE; respond @out 403; invoke e ]; &(e) [ contember_proxy e:1 KEY", idle, into},
+		{"OUTSIDE; handle /api/* [ contember_proxy e:1 KEY ]; handle @out [ abort ]", idle, into},
+		{"respond /api/system* 403; handle_path /api/* [ contember_proxy e:1 KEY ]; reverse_proxy app:1", idle, into},
+		{"handle [ contember_proxy e:1 KEY ]; route [ basic_auth [ u $2a$04$x ] ]", idle, into},
+		{"handle [ contember_proxy e:1 KEY ]; plugin_guard", idle, into},
+		{"route [ contember_proxy e:1 KEY; request_body [ max_size 1MB ] ]", "a request_body limit " + idle, into},
+		{"handle /api/* [ contember_proxy e:1 KEY ]; route /api/* [ request_body [ max_size 1MB ] ]; file_server", "a request_body limit " + idle, into},
+		{"contember_proxy e:1 KEY; contember_proxy f:1 KEY", "no request gets to f:1", "handle_errors"},
+		{"handle /api/* [ contember_proxy e:1 KEY ]; contember_proxy /api/tenant f:1 KEY", "no request gets to f:1", "handle block"},
+		{"intercept [ handle_response [ contember_proxy e:1 KEY; plugin_guard ] ]", "plugin handler plugin_guard", reorder},
 
 		{"contember_proxy e:1 [ header_up X-Contember-Client-IP {client_ip} ]", "header_up changes X-Contember-Client-Ip after", "Remove"},
 		{"contember_proxy e:1 [ header_up +x-forwarded-for {remote_host} ]", "header_up changes X-Forwarded-For after", "Remove"},
@@ -151,6 +166,15 @@ func TestCorrectLayoutsLogNothing(t *testing.T) {
 		"handle_path /api/* [ contember_proxy cms:8080 KEY ]; handle /tenant* [ reverse_proxy contember-docs:1481 ]",
 		"contember_proxy /tenant* [ dynamic a e 1 ]; reverse_proxy [ dynamic a app 1 ]",
 		"contember_proxy /tenant e:1 [ api_key " + BackendKey + "; @a status 500; handle_response @a [ reverse_proxy app:1 ]; handle_response [ respond 401 ] ]",
+		"OUTSIDE; respond @out 403; handle_path /api/* [ contember_proxy e:1 KEY ]; reverse_proxy app:1",
+		"OUTSIDE; handle @out [ abort ]; handle_path /api/* [ contember_proxy e:1 KEY ]; handle [ file_server ]",
+		"handle_path /api/* [ OUTSIDE; respond @out 403; contember_proxy e:1 KEY ]; handle [ respond 404 ]",
+		"handle /api/v1/* [ contember_proxy e:1 KEY ]; handle /api/* [ respond 404 ]; error 404",
+		"handle /api/* [ contember_proxy e:1 KEY ]; @other not path /api/*; abort @other",
+		"handle /api/* [ contember_proxy e:1 KEY ]; handle [ plugin_guard ]",
+		"route [ contember_proxy /api/* e:1 KEY; request_body [ max_size 1MB ]; reverse_proxy app:1 ]",
+		"request_body [ max_size 1MB ]; handle [ contember_proxy e:1 KEY ]",
+		"@a header A 1; @b header B 1; contember_proxy @a e:1 KEY; contember_proxy @b f:1 KEY",
 		"@a not path /tenant /content/*; respond @a 404; contember_proxy e:1 KEY",
 	} {
 		eachServerShape(t, site, func(t *testing.T) { wantWarning(t) })

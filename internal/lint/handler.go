@@ -27,7 +27,7 @@ type handler struct {
 	readsClientIP bool
 
 	inner     *routeList   // of a subroute, or the named route that it invokes
-	responses []*routeList // of a proxy's handle_response blocks
+	responses []*routeList // the handle_response blocks of a proxy or an intercept
 	upstreams []string     // of a proxy, as a Caddyfile has them
 }
 
@@ -54,7 +54,7 @@ func (h *handler) following() []*handler {
 // matters reports whether h can change what a check sees.
 func (h *handler) matters() bool {
 	return h.trust != nil || h.answers() || h.headerOps() != nil || h.strippedPrefix() != "" || h.mayRefuse() ||
-		h.readsClientIP || h.inner != nil && len(h.inner.byPrefix) > 0
+		h.readsClientIP || h.limitsBody() || slices.ContainsFunc(h.lists(), func(list *routeList) bool { return len(list.byPrefix) > 0 })
 }
 
 // answers reports whether h ends a request. A proxy's response routes may go on.
@@ -82,8 +82,12 @@ func (h *handler) refuses() bool { return h.status() >= http.StatusBadRequest }
 // mayRefuse reports whether h decides for each request if it goes on. What a plugin
 // does is unknown, so it counts as such a guard.
 func (h *handler) mayRefuse() bool {
-	return h.name == "authentication" || h.isForwardAuth() || h.trust == nil && !isStock(h.module)
+	return h.name == "authentication" || h.isForwardAuth() || h.isPlugin()
 }
+
+func (h *handler) isPlugin() bool { return h.trust == nil && !isStock(h.module) }
+
+func (h *handler) limitsBody() bool { return h.name == "request_body" }
 
 func isStock(module any) bool {
 	return strings.HasPrefix(reflect.Indirect(reflect.ValueOf(module)).Type().PkgPath(), "github.com/caddyserver/caddy/")
@@ -96,6 +100,8 @@ func (h *handler) guardName() string {
 		return "forward_auth " + h.target()
 	case h.refuses():
 		return "a refusal with status " + strconv.Itoa(h.status())
+	case h.limitsBody():
+		return "a request_body limit"
 	case h.name == "authentication":
 		return "authentication (basic_auth, or a plugin's)"
 	default:
@@ -123,7 +129,7 @@ func (h *handler) proxy() *reverseproxy.Handler {
 
 // isForwardAuth reports whether h is what forward_auth expands to.
 func (h *handler) isForwardAuth() bool {
-	return h.responses != nil && h.proxy().Rewrite != nil && h.proxy().Rewrite.Method == http.MethodGet
+	return h.responses != nil && h.proxy() != nil && h.proxy().Rewrite != nil && h.proxy().Rewrite.Method == http.MethodGet
 }
 
 // ownProxy returns the proxy that directly follows an edge in its route, or nil.
@@ -142,4 +148,10 @@ func (h *handler) ownProxy() *handler {
 func (h *handler) isShortcut() bool {
 	proxy := h.ownProxy()
 	return proxy != nil && h.edge.SetsTrustPrivate && bytes.Contains(proxy.proxy().TransportRaw, []byte(`"keep_alive"`))
+}
+
+// isShortcutProxy reports whether h is the proxy of a contember_proxy.
+func (h *handler) isShortcutProxy() bool {
+	i := slices.Index(h.route.handlers, h)
+	return i > 0 && h.route.handlers[i-1].isShortcut()
 }

@@ -9,6 +9,7 @@ import (
 // has as many sample requests, which therefore must not each visit every route.
 type routeList struct {
 	routes []*route
+	parent *handler // that holds them; nil at the top of a site
 
 	// The routes that matter to a check, by the text with which their paths must start.
 	byPrefix      map[string][]int

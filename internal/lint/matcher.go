@@ -91,6 +91,11 @@ func (sets matcherSets) all() (all []*matcher) {
 	return all
 }
 
+// hasCondition reports whether sets look at more than the path.
+func (sets matcherSets) hasCondition() bool {
+	return slices.ContainsFunc(sets.all(), func(m *matcher) bool { return m.condition != "" && m.pathRegexp == nil })
+}
+
 func (sets matcherSets) equal(other matcherSets) bool {
 	return slices.EqualFunc(sets.all(), other.all(), func(a, b *matcher) bool { return a.condition == b.condition && slices.Equal(a.paths, b.paths) })
 }

@@ -112,7 +112,11 @@ func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(
 
 	rest := func(r sampleRequest) { s.runHandlers(handlers[1:], r, next) }
 	for _, list := range h.lists() {
-		s.runRoutes(list, 0, r, rest)
+		if h.name == "intercept" { // nothing follows its routes
+			s.runRoutes(list, 0, r, func(sampleRequest) {})
+		} else {
+			s.runRoutes(list, 0, r, rest)
+		}
 	}
 	if h.inner == nil && !h.answers() {
 		rest(r)

@@ -6,6 +6,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/intercept"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 )
 
@@ -65,14 +66,23 @@ func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler, 
 			h.inner = rr.read(caddyhttp.RouteList{*target})
 			rr.invoking = rr.invoking[:len(rr.invoking)-1]
 		}
+	case *intercept.Intercept:
+		h.responses = rr.readResponses(module.HandleResponse)
 	case *reverseproxy.Handler:
-		h.upstreams = upstreamNames(module)
-		for _, response := range module.HandleResponse {
-			if response.StatusCode == "" {
-				h.responses = append(h.responses, rr.read(response.Routes))
-			}
+		h.upstreams, h.responses = upstreamNames(module), rr.readResponses(module.HandleResponse)
+	}
+	for _, list := range h.lists() {
+		list.parent = h
+	}
+}
+
+func (rr *routeReader) readResponses(responses []caddyhttp.ResponseHandler) (lists []*routeList) {
+	for _, response := range responses {
+		if response.StatusCode == "" {
+			lists = append(lists, rr.read(response.Routes))
 		}
 	}
+	return lists
 }
 
 // decode returns a module that is not provisioned, and so good only for reading.

@@ -14,7 +14,11 @@ import (
 func describeHandler(handler caddyhttp.MiddlewareHandler) (*lint.Edge, *lint.Trust) {
 	switch h := handler.(type) {
 	case *ClientHandler:
-		return nil, h.trustOptions().describe()
+		trust := h.trustOptions().describe()
+		if h.TrustPrivate {
+			trust.Options = append(trust.Options, "trust_private")
+		}
+		return nil, trust
 	case *Handler:
 		edge := &lint.Edge{
 			Keyed:            h.APIKey != "",

@@ -168,7 +168,11 @@ func TestReadersThatWouldMissTheClientAreNamed(t *testing.T) {
 			{lax, Shortcut(""), []string{forged}},
 			{"trusted_proxies_strict", Shortcut(frontEnds), []string{proxy}},
 			{"", "contember_client /other/* {\n" + frontEnds + "}\n" + Shortcut(""), []string{proxy, "order contember_client first"}},
+			{"", "route /other/* {\n" + clientBlock(frontEnds) + "}\n" + Shortcut(""), []string{proxy, "to the top of the site"}},
+			{lax + "trusted_proxies_strict", Shortcut("trusted_hops 1"), []string{"the edge's own trust options", "Add contember_client"}},
+			{lax + "trusted_proxies_strict", Shortcut(frontEnds), []string{"the edge's own trust options"}},
 
+			{lax + "trusted_proxies_strict", clientBlock("trusted_hops 1") + Shortcut(""), nil},
 			{"", Shortcut(""), nil},
 			{lax + "trusted_proxies_strict", Shortcut(""), nil},
 			{lax + "client_ip_headers CF-Connecting-IP", Shortcut(""), nil},
@@ -178,6 +182,31 @@ func TestReadersThatWouldMissTheClientAreNamed(t *testing.T) {
 			NewEdge(t).Load(Config(c.server, layout(reader)+"\n"+c.site))
 			wantWarning(t, c.want...)
 		}
+	}
+}
+
+func TestTheRemedyForAStrictServerStopsAForgedEntry(t *testing.T) {
+	const allowlist = "@out not client_ip 198.51.100.0/24\nrespond @out 403\n"
+	forged := "X-Forwarded-For: " + PublicPeer + ", 10.0.1.50" // from a user on the balancer's network
+	e := NewEdge(t)
+	e.Load(Config("trusted_proxies static 10.0.1.0/24\ntrusted_proxies_strict", allowlist+Shortcut("trusted_hops 1")))
+	e.From(balancer, forged).WantHeader(headerClientIP, "10.0.1.50")
+	wantWarning(t, "Add contember_client")
+
+	Logs.Reset()
+	e.Load(Config("trusted_proxies static 10.0.1.0/24\ntrusted_proxies_strict", allowlist+Shortcut("")+clientBlock("trusted_hops 1")))
+	wantRefusal(e.From(balancer, forged), http.StatusForbidden)
+	wantWarning(t)
+}
+
+func TestTheRemedyForAClientHandlerDependsOnItsPlace(t *testing.T) {
+	const reader = "request_header X-Real-IP {client_ip}\n"
+	for site, remedy := range map[string]string{
+		reader + "handle [ contember_client [ trust_private on ]; contember_proxy e:1 ]":     "to the top of the site",
+		"route [ " + reader + "contember_client [ trust_private on ]; contember_proxy e:1 ]": "to the top of the site",
+		reader + "contember_client /a [ trust_private on ]; contember_proxy e:1":             "give it no matcher, and add",
+	} {
+		eachServerShape(t, site, func(t *testing.T) { wantWarning(t, remedy) })
 	}
 }
 

@@ -52,6 +52,9 @@ func newClientIPCheck(server *caddyhttp.Server, site *site) *clientIPCheck {
 	switch {
 	case site.isErrorRoute: // the site's own routes have usually run
 	case serverTrusts && server.TrustedProxiesStrict > 0:
+		if slices.ContainsFunc(site.handlers, func(h *handler) bool { return h.trust != nil && h.trust.Options != nil }) {
+			c.wrong = "an address that is found without the edge's own trust options, which may be a proxy's or a forged one"
+		}
 	case serverTrusts && (server.ClientIPHeaders == nil || slices.ContainsFunc(server.ClientIPHeaders, isForwardedFor)):
 		c.wrong = "the first entry of X-Forwarded-For, which any client can forge"
 	case slices.ContainsFunc(site.handlers, func(h *handler) bool { return h.trust != nil && h.trust.HasProxies }):
@@ -77,9 +80,12 @@ func (c *clientIPCheck) warnings() []string {
 	if c.reader == "" {
 		return nil
 	}
-	remedy := "Add contember_client to the site, and move the options that name your proxies into it."
-	if slices.ContainsFunc(c.site.handlers, func(h *handler) bool { return h.trust != nil && h.edge == nil }) {
-		remedy = "Let contember_client run before it: give it no matcher, and add this as the last order option: order contember_client first"
+	remedy := "Add contember_client at the top of the site, and move the options that name your proxies, trusted_hops too, into it."
+	if i := slices.IndexFunc(c.site.handlers, func(h *handler) bool { return h.trust != nil && h.edge == nil }); i >= 0 {
+		remedy = "Move contember_client out of its block, to the top of the site, and give it no matcher."
+		if block := c.site.handlers[i].route.list.parent; block == nil || block.route.terminal {
+			remedy = "Let contember_client run before it: give it no matcher, and add this as the last order option: order contember_client first"
+		}
 	}
 	return []string{c.reader + " reads client_ip before the client has been found, so it sees " + c.wrong + ". " + remedy}
 }

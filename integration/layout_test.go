@@ -1,8 +1,8 @@
 package integration
 
 import (
+	"bytes"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"strings"
 	"testing"
@@ -188,6 +188,18 @@ func TestLayoutInNamedRoutes(t *testing.T) {
 	wantWarning(t, "key goes to app:1")
 }
 
+func TestAProxyWithNoUpstreamsIsNamed(t *testing.T) {
+	for _, site := range []string{"contember_proxy e:1 KEY", "EDGE; reverse_proxy e:1"} {
+		NewEdge(t)
+		adapted, _, err := caddyconfig.GetAdapter("caddyfile").Adapt([]byte(layout("[ log [ output test ] ]; :80 [ "+site+" ]")), nil)
+		if err != nil {
+			t.Fatal(err)
+		}
+		validateJSON(t, bytes.Replace(adapted, []byte(`{"dial":"e:1"}`), nil, 1))
+		wantWarning(t, "has no upstreams", "the engine's address")
+	}
+}
+
 func TestEachLoadAndValidateWarn(t *testing.T) {
 	e := NewEdge(t)
 	caddyfile := layout("http://api.example.com:PORT, http://api.example.com:1 [ bind 127.0.0.1; contember /tenant KEY; reverse_proxy e:1 ]")
@@ -206,8 +218,16 @@ func TestEachLoadAndValidateWarn(t *testing.T) {
 func validate(t testing.TB, caddyfile string) {
 	t.Helper()
 	adapted, _, err := caddyconfig.GetAdapter("caddyfile").Adapt([]byte(caddyfile), nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	validateJSON(t, adapted)
+}
+
+func validateJSON(t testing.TB, text []byte) {
+	t.Helper()
 	var config caddy.Config
-	if err = errors.Join(err, json.Unmarshal(adapted, &config)); err != nil {
+	if err := json.Unmarshal(text, &config); err != nil {
 		t.Fatal(err)
 	}
 	if err := caddy.Validate(&config); err != nil {

@@ -138,6 +138,10 @@ func (c *edgeCheck) warning(edge *handler, bare []*handler) string {
 		return engine != nil && (sameUpstream(h, engine) || !known && c.engineScore(h) > c.engineScore(engine))
 	})
 
+	if engine != nil && engine.upstreams == nil {
+		return "the reverse_proxy after contember has no upstreams, so the engine gets no request. Give it the engine's address."
+	}
+
 	var faults []string
 	switch {
 	case engine == nil && after.edge == nil:
@@ -148,7 +152,7 @@ func (c *edgeCheck) warning(edge *handler, bare []*handler) string {
 		faults = append(faults, "some requests get to "+engine.target()+" without passing contember, so "+harmOfSkipping)
 	}
 	for _, h := range after.keyedProxies.sorted() {
-		if !sameUpstream(h, engine) {
+		if h.upstreams != nil && !sameUpstream(h, engine) {
 			faults = append(faults, "the backend key goes to "+h.target()+" as well as the engine")
 		}
 	}

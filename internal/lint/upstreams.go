@@ -53,7 +53,9 @@ func dynamicName(source any) string {
 }
 
 // target names the upstreams of a proxy in a message.
-func (h *handler) target() string { return strings.Join(h.upstreams, " ") }
+func (h *handler) target() string {
+	return cmp.Or(strings.Join(h.upstreams, " "), "a reverse_proxy with no upstreams")
+}
 
 func sameUpstream(a, b *handler) bool {
 	return slices.ContainsFunc(a.upstreams, func(name string) bool { return slices.Contains(b.upstreams, name) })

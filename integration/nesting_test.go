@@ -31,3 +31,13 @@ func TestAnEdgeThatCannotFindItsPlaceSeals(t *testing.T) {
 	e := startFlagged(t, "plugin_routes {\n"+Shortcut(WithKey+"rewrite /tenant")+"}")
 	e.PostTo("/content/a/b", flaggedBody).WantSealed(SignInReply)
 }
+
+func TestAnEarlierContentTypeHidesNoToken(t *testing.T) {
+	for _, site := range []string{
+		"header Content-Type text/html\n" + Shortcut(WithKey),
+		intercepting(Shortcut(WithKey)) + "respond `not here` 404",
+		"header Content-Type text/html\nerror 500\nhandle_errors {\n" + Shortcut(WithKey) + "}",
+	} {
+		startFlagged(t, site).From(PublicPeer).WantSealed(SignInReply)
+	}
+}

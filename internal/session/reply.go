@@ -150,14 +150,20 @@ func (rw *replyWriter) stillStreams() bool {
 	return rw.streaming && (url.Path == rw.entryPath && url.RawPath == "" || rw.guard.streams(rw.request.Request))
 }
 
-// mayBeJSON reports whether the reply says that it is JSON, or does not say.
+// mayBeJSON reports whether the reply says that it is JSON, or does not say. Every line
+// counts, since reverse_proxy adds the engine's to one that an earlier handler has set.
 func (rw *replyWriter) mayBeJSON(status int) bool {
-	mediaType, _, _ := strings.Cut(header.First(rw.w.Header()["Content-Type"]), ";")
-	if mediaType = strings.ToLower(header.Trim(mediaType)); mediaType == "" {
-		// A WebSocket opens with 101, or over HTTP/2 and 3 with 200 to a CONNECT.
-		return status != http.StatusSwitchingProtocols && rw.request.Method != http.MethodConnect
+	var typed bool
+	for _, line := range rw.w.Header()["Content-Type"] {
+		mediaType, _, _ := strings.Cut(line, ";")
+		mediaType = strings.ToLower(header.Trim(mediaType))
+		if strings.HasSuffix(mediaType, "/json") || strings.HasSuffix(mediaType, "+json") {
+			return true
+		}
+		typed = typed || mediaType != ""
 	}
-	return strings.HasSuffix(mediaType, "/json") || strings.HasSuffix(mediaType, "+json")
+	// A WebSocket opens with 101, or over HTTP/2 and 3 with 200 to a CONNECT.
+	return !typed && status != http.StatusSwitchingProtocols && rw.request.Method != http.MethodConnect
 }
 
 func (rw *replyWriter) Write(p []byte) (int, error) {

@@ -1,157 +1,146 @@
 package integration
 
 import (
-	"flag"
-	"fmt"
-	"io"
 	"net/http"
-	"net/http/httptest"
 	"slices"
 	"strings"
 	"testing"
-
-	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
-var generatedSites = flag.Int("sites", 160, "how many sites TestContemberProxyStandsInForReverseProxy generates")
-
-// comparison has the upstreams of the generated sites. Each answers with its own address.
-type comparison struct {
-	*Edge
-	others []*httptest.Server
-	names  *strings.Replacer
+// exceptions are the differences that the manual names, and that get no warning. Each
+// returns the site without its cause.
+var exceptions = []struct {
+	name  string
+	avoid func(generatedSite) generatedSite
+}{
+	{"a named route runs as it is written", namedRoutesAsWritten},
 }
 
-func newComparison(t *testing.T) *comparison {
-	c := &comparison{Edge: StartSite(t, "")}
-	c.AnswerWith(func(w http.ResponseWriter, r *http.Request) {
-		body, _ := io.ReadAll(r.Body)
-		status := http.StatusOK
-		if r.Method == http.MethodGet && r.URL.Path == "/content/a/b" {
-			status = http.StatusGone // for handle_response
-		}
-		ReplyStatus(status, fmt.Sprintf("engine got %s, with a body: %t", r.URL.Path, len(body) > 0), "Content-Type: text/plain")(w, r)
-	})
-	names := []string{"DEAD", DeadAddr}
-	for _, name := range []string{"APP1", "APP2", "GATE"} {
-		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			_, _ = io.Copy(io.Discard, r.Body)
-			if strings.Contains(fmt.Sprint(r.Header), BackendKey) {
-				t.Errorf("%s got the backend key at %s", name, r.URL)
-			}
-			if name == "GATE" && r.Header["Pass"] == nil {
-				w.WriteHeader(http.StatusProxyAuthRequired)
-			}
-			_, _ = fmt.Fprint(w, r.Context().Value(http.LocalAddrContextKey), " got ", r.URL.Path)
-		}))
-		t.Cleanup(server.Close)
-		c.others, names = append(c.others, server), append(names, name, server.Listener.Addr().String())
-	}
-	c.names = strings.NewReplacer(names...)
-	return c
-}
-
-// outcome is what became of one sample request.
-type outcome struct {
-	request string
-	status  int
-	body    string
-}
-
-// run loads a generated site with one of the two directives, and sends every sample.
-func (c *comparison) run(globals, site, directive, options string) (outcomes []outcome) {
-	Logs.Reset()
-	c.Load(WithGlobals(globals, Config("", c.names.Replace(strings.NewReplacer("PROXY", directive, "OPTIONS", options).Replace(site)))))
-	client := &http.Client{Transport: new(http.Transport)}
-	for _, path := range []string{"/", "/tenant", "/content/a/b", "/api/tenant", "/api/auth/x", "/app/x"} {
-		for _, request := range [][2]string{{"GET", ""}, {"POST", signInBody}} {
-			for _, headers := range [][]string{nil, {password, "Pass: 1"}, {password, "Pass: 1", "X-Mark: 1"}} {
-				r := NewRequest(c.T, request[0], "http://"+c.Addr+path, strings.NewReader(request[1]), append(headers, "Content-Type: application/json")...)
-				response, err := client.Do(r) //nolint:bodyclose // Finish closes it.
-				if err != nil {
-					c.T.Fatal(err)
-				}
-				x := c.Finish(response)
-				outcomes = append(outcomes, outcome{fmt.Sprint(request[0], " ", path, " ", headers), x.Status, x.Body})
-			}
-		}
-	}
-	// Caddy keeps an old config's idle connections open.
-	client.CloseIdleConnections()
-	for _, server := range append(c.others, c.Upstream) {
-		server.CloseClientConnections()
-	}
-	return outcomes
-}
-
-// namedRoutesAsWritten is an exception that the manual names. Caddy drops all but the first
-// directive of a named route that has no matcher, unless one of ours is among them. This
-// gives a matcher to each of those that has the proxy under test at its top level.
-func namedRoutesAsWritten(site string) string {
-	parts := strings.Split(site, "\n&(")
+// Caddy drops all but the first directive of a named route that has no matcher, unless one
+// of ours is among them. This gives a matcher to each that has one of ours at its top level.
+func namedRoutesAsWritten(site generatedSite) generatedSite {
+	parts := strings.Split(site.text, "\n&(")
 	for i, route := range parts[1:] {
 		var depth int
 		for line := range strings.Lines(route) {
-			if depth += strings.Count(line, "{") - strings.Count(line, "}"); depth == 2 && strings.HasPrefix(line, "PROXY") {
+			if depth == 1 && (strings.HasPrefix(line, "PROXY") || strings.HasPrefix(line, "CLIENT")) {
 				parts[i+1] = strings.Replace(route, "\n", "\nvars /never a b\n", 1)
 			}
+			depth += strings.Count(line, "{") - strings.Count(line, "}")
 		}
 	}
-	return strings.Join(parts, "\n&(")
+	site.text = strings.Join(parts, "\n&(")
+	return site
 }
 
-// explains reports whether a warning names what the control did with a request.
-func explains(warning string, control outcome, hasErrorRoute bool) bool {
-	lostGuard, lostProxy := strings.Contains(warning, "skip that guard"), strings.Contains(warning, "sorts before every reverse_proxy") || strings.Contains(warning, "no request gets to")
-	address, _, _ := strings.Cut(control.body, " got ")
+// compare fails unless each request ends the same way in both forms of a site, or is
+// excused. It returns the two trials, and the last exception that was needed.
+func (c *comparison) compare(seed uint64, before, after form, excused func(site generatedSite, got *trial, want outcome) bool) (control, got *trial, exception string) {
+	site := generateSite(seed)
+	for tried := 0; ; tried++ {
+		control, got = c.run(site, before), c.run(site, after)
+		if got.leakedTo != nil {
+			c.T.Fatalf("seed %d: %s got the backend key\n%s", seed, got.leakedTo[0], site)
+		}
+		differs := -1
+		for i, want := range control.outcomes {
+			if got.outcomes[i] != want && !excused(site, got, want) {
+				differs = i
+			}
+		}
+		if differs < 0 {
+			return control, got, exception
+		}
+		if tried == len(exceptions) {
+			c.T.Fatalf("seed %d: before: %v\nafter: %v\nwith the warnings %q\n%s", seed, control.outcomes[differs], got.outcomes[differs], got.warnings, site)
+		}
+		site, exception = exceptions[tried].avoid(site), exceptions[tried].name
+	}
+}
+
+// isNamed reports whether a warning names what the control did with a request.
+func isNamed(site generatedSite, got *trial, control outcome) bool {
+	lostGuard := got.warned("skip that guard")
+	lostProxy := func(address string) bool {
+		return got.warned("no request gets to "+address) || got.warned("some requests for "+address)
+	}
+	address, _, _ := strings.Cut(strings.TrimPrefix(control.body, `["`), " got ")
 	switch {
-	case strings.Contains(warning, "moves reverse_proxy forwards"), strings.Contains(warning, "rewritten path"):
+	case got.warned("moves reverse_proxy forwards"), got.warned("rewritten path"):
 		return true
-	case strings.Contains(warning, "uses up the body"):
-		return strings.HasPrefix(control.request, "POST") && strings.Contains(control.request, "/tenant")
-	case hasErrorRoute: // it can turn any refusal into any other outcome
-		return lostGuard || lostProxy
+	case got.warned("uses up the body") && strings.HasPrefix(control.request, "POST"):
+		return true
+	case strings.Contains(site.text, "handle_errors"), strings.Contains(site.text, "intercept"): // these turn a refusal into any other outcome
+		return lostGuard || lostProxy("")
 	case control.status == http.StatusOK:
-		return lostProxy && strings.Contains(warning, address)
+		return lostProxy(address)
 	default:
 		return lostGuard
 	}
 }
 
-// Each sample request must end as it does with reverse_proxy, unless the load has named
-// the difference, and no other upstream may ever see the key.
-func TestContemberProxyStandsInForReverseProxy(t *testing.T) {
-	SetLogLevel(t, "INFO")
+// Each sample request must end as it does with reverse_proxy, unless the load or the manual
+// has named the difference, and no other upstream may ever see the key.
+func TestGeneratedContemberProxyStandsInForReverseProxy(t *testing.T) {
 	c := newComparison(t)
-	var same, named, warnedInVain, toEngine int
+	var same, named, warnedInVain, sealed int
+	excepted := make(map[string]int)
 	for seed := range uint64(*generatedSites) {
-		globals, site := generateSite(seed)
-		control := c.run(globals, site, "reverse_proxy", "")
-		got, messages := c.run(globals, site, "contember_proxy", flagSessions), logged("warn", "info")
-		if !slices.Equal(got, control) {
-			control = c.run(globals, namedRoutesAsWritten(site), "reverse_proxy", "")
+		control, got, exception := c.compare(seed, withReverseProxy, withShortcut, isNamed)
+		if sealed += got.sealed; got.bypassed {
+			t.Fatalf("seed %d: a request passed no edge", seed)
 		}
-		for i, want := range control {
-			if strings.HasPrefix(got[i].body, "engine") {
-				toEngine++
-			}
-			if got[i] != want && !slices.ContainsFunc(messages, func(w string) bool { return explains(w, want, strings.Contains(site, "handle_errors")) }) {
-				t.Errorf("reverse_proxy gives %v\ncontember_proxy gives %v\nand warns %q", want, got[i], messages)
-				break
-			}
-		}
-		if t.Failed() {
-			t.Fatalf("seed %d:\n%s\n%s", seed, globals, strings.ReplaceAll(site, generatedMatchers, ""))
-		}
-		if !slices.Equal(got, control) {
+		if exception != "" {
+			excepted[exception]++
+		} else if !slices.Equal(got.outcomes, control.outcomes) {
 			named++
-		} else if same++; slices.ContainsFunc(messages, func(w string) bool { return explains(w, outcome{}, true) }) {
+		} else if same++; got.warned("skip that guard") || got.warned("some requests for") {
 			warnedInVain++
 		}
 	}
-	t.Logf("%d sites behaved the same (%d despite a warning), and %d differed as the load said", same, warnedInVain, named)
+	t.Logf("%d sites behaved the same (%d despite a warning), and %d differed as the load said; exceptions: %v; %d tokens were sealed",
+		same, warnedInVain, named, excepted, sealed)
 	// Warnings on every site would excuse anything.
-	if same < 4*named || named == 0 || warnedInVain > same/3 || toEngine < 5**generatedSites {
-		t.Errorf("the sites prove too little; %d requests got to the engine", toEngine)
+	if same < 4*named || named == 0 || warnedInVain > same/3 || sealed < 2**generatedSites {
+		t.Error("the sites prove too little")
+	}
+}
+
+func TestGeneratedSitesLoseNothingToContemberClient(t *testing.T) {
+	c := newComparison(t)
+	var withOne int
+	for seed := range uint64(*generatedSites) {
+		if strings.Contains(generateSite(seed).text, "CLIENT") {
+			withOne++
+			c.compare(seed, withShortcut, withClientHandler, func(generatedSite, *trial, outcome) bool { return false })
+		}
+	}
+	if t.Logf("%d sites had contember_client", withOne); withOne < *generatedSites/3 {
+		t.Error("the sites prove too little")
+	}
+}
+
+// The two directives can be laid out wrongly, and then the load must say so.
+func TestGeneratedFaultsOfTheTwoDirectivesAreNamed(t *testing.T) {
+	c := newComparison(t)
+	var leaks, bypasses, sealed int
+	for seed := range uint64(*generatedSites) {
+		site := generateSite(seed)
+		got := c.run(site, withTwoDirectives)
+		noProxy := got.warned("no reverse_proxy follows") || got.warned("no request gets to")
+		for _, address := range got.leakedTo {
+			if !got.warned("backend key goes to", address) && !got.warned("without passing contember") && !noProxy {
+				t.Fatalf("seed %d: %s got the backend key, with the warnings %q\n%s", seed, address, got.warnings, site)
+			}
+		}
+		if got.bypassed && !got.warned("without passing contember") && !noProxy {
+			t.Fatalf("seed %d: a request passed no edge, with the warnings %q\n%s", seed, got.warnings, site)
+		}
+		if leaks, sealed = leaks+min(len(got.leakedTo), 1), sealed+got.sealed; got.bypassed {
+			bypasses++
+		}
+	}
+	if t.Logf("%d sites leaked the key, and %d had a way around the edge; %d tokens were sealed", leaks, bypasses, sealed); leaks == 0 || sealed == 0 {
+		t.Error("the sites prove too little")
 	}
 }

@@ -101,6 +101,7 @@ func TestFaultyLayoutsWarnOnce(t *testing.T) {
 		{"handle [ contember_proxy e:1 KEY ]; plugin_guard", idle, into},
 		{"route [ contember_proxy e:1 KEY; request_body [ max_size 1MB ] ]", "a request_body limit " + idle, into},
 		{"handle /api/* [ contember_proxy e:1 KEY ]; route /api/* [ request_body [ max_size 1MB ] ]; file_server", "a request_body limit " + idle, into},
+		{"EDGE; reverse_proxy app:1; reverse_proxy e:1", "no request gets to e:1, since app:1", "handle block"},
 		{"contember_proxy e:1 KEY; contember_proxy f:1 KEY", "no request gets to f:1", "handle_errors"},
 		{"handle /api/* [ contember_proxy e:1 KEY ]; contember_proxy /api/tenant f:1 KEY", "no request gets to f:1", "handle block"},
 		{"intercept [ handle_response [ contember_proxy e:1 KEY; plugin_guard ] ]", "plugin handler plugin_guard", reorder},

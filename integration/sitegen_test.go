@@ -3,11 +3,12 @@ package integration
 import (
 	"fmt"
 	"math/rand/v2"
+	"regexp"
 	"strings"
 )
 
 // siteGenerator writes Caddyfiles of the kinds that operators do. PROXY stands for the
-// directive under test, and OPTIONS for the lines in its block.
+// directive under test, OPTIONS for the lines in its block, and CLIENT for contember_client.
 type siteGenerator struct {
 	*rand.Rand
 	status int // the last one given out; each refusal has its own
@@ -32,7 +33,8 @@ func (g *siteGenerator) matcher() string {
 
 func (g *siteGenerator) proxy() string {
 	return "PROXY " + g.matcher() + " " + g.pick("UPSTREAM", "UPSTREAM", "UPSTREAM", "UPSTREAM", "DEAD") + " {\nOPTIONS" +
-		g.pick("", "", "", "", "@gone status 410\nhandle_response @gone {\nreverse_proxy APP2\n}\n") + "}\n"
+		g.pick("", "", "", "", "@gone status 410\nhandle_response @gone {\nreverse_proxy APP2\n}\n") +
+		g.pick("", "", "", "rewrite /tenant\n") + "}\n"
 }
 
 func (g *siteGenerator) guard() string {
@@ -56,19 +58,26 @@ func (g *siteGenerator) block(depth int, hasProxy bool, named ...string) string 
 		lines = append(lines, g.proxy())
 	}
 	for range g.IntN(4) {
-		switch kind := g.IntN(12); {
+		switch kind := g.IntN(13); {
 		case kind < 4:
 			lines = append(lines, g.guard())
 		case kind < 6:
 			lines = append(lines, "reverse_proxy "+g.matcher()+" "+g.pick("APP1", "APP2")+"\n")
 		case kind < 7:
-			lines = append(lines, g.pick(g.proxy(), "header X-Seen 1\n", "uri strip_prefix /api\n"))
+			lines = append(lines, g.pick(g.proxy(), g.proxy(), "header Content-Type text/plain\n", "uri strip_prefix /api\n",
+				"rewrite "+g.pick("*", "/content/*", "@marked")+" /tenant\n"))
 		case kind < 9 && named != nil:
 			lines = append(lines, "invoke "+g.matcher()+" "+g.pick(named...)+"\n")
+		case depth > 0 && kind == 12:
+			lines = append(lines, "intercept "+g.matcher()+" {\n@refused status 431 432 433\nhandle_response @refused {\n"+
+				g.block(0, g.IntN(4) > 0, named...)+"}\n}\n", "respond "+g.pick("@marked", "/content/*")+" refused 431\n")
 		case depth > 0:
 			opening := g.pick("handle "+g.matcher(), "route "+g.matcher(), "handle_path /api/*")
 			lines = append(lines, opening+" {\n"+g.block(depth-1, g.IntN(2) == 0, named...)+"}\n")
 		}
+	}
+	if g.IntN(4) == 0 {
+		lines = append(lines, "CLIENT "+g.pick("", "", g.matcher())+"\n")
 	}
 	g.Shuffle(len(lines), func(i, j int) { lines[i], lines[j] = lines[j], lines[i] })
 	return strings.Join(lines, "")
@@ -76,7 +85,7 @@ func (g *siteGenerator) block(depth int, hasProxy bool, named ...string) string 
 
 func (g *siteGenerator) orderOptions() (options string) {
 	for range g.IntN(3) {
-		directive := g.pick("basic_auth", "plugin_guard", "forward_auth", "respond", "error", "handle", "route", "invoke", "uri")
+		directive := g.pick("basic_auth", "plugin_guard", "forward_auth", "respond", "error", "handle", "route", "invoke", "uri", "intercept")
 		options += "order " + directive + " " + g.pick("before reverse_proxy", "before reverse_proxy", "after reverse_proxy", "after metrics", "first", "last") + "\n"
 	}
 	if g.IntN(12) == 0 {
@@ -86,13 +95,47 @@ func (g *siteGenerator) orderOptions() (options string) {
 }
 
 // generateSite returns the same Caddyfile for the same seed.
-func generateSite(seed uint64) (globals, site string) {
+func generateSite(seed uint64) generatedSite {
 	g := &siteGenerator{Rand: rand.New(rand.NewPCG(seed, 1))}
-	site = generatedMatchers + g.block(2, g.IntN(4) > 0, "a", "b") + g.pick("", "", "reverse_proxy APP1\n", "invoke "+g.matcher()+" a\n")
+	site := generatedMatchers + g.block(2, g.IntN(4) > 0, "a", "b") + g.pick("", "", "reverse_proxy APP1\n", "invoke "+g.matcher()+" a\n")
 	if g.IntN(3) == 0 {
 		site += "handle_errors {\n" + g.block(0, g.IntN(2) == 0, "a") + "}\n"
 	}
 	site += "}\n&(a) {\n" + generatedMatchers + g.pick(g.proxy(), g.block(1, true))
 	site += "}\n&(b) {\n" + generatedMatchers + g.guard() + g.block(0, false, "a")
-	return g.orderOptions(), site
+	return generatedSite{globals: g.orderOptions(), text: site, options: flagSessions}
+}
+
+type generatedSite struct {
+	globals, text, options string
+}
+
+func (s generatedSite) String() string {
+	return s.globals + "\n" + strings.ReplaceAll(s.text, generatedMatchers, "")
+}
+
+// form is a way to write the placeholders of a generatedSite.
+type form func(s generatedSite) string
+
+var (
+	clientLine = regexp.MustCompile(`CLIENT .*\n`)
+	proxyStart = regexp.MustCompile(`PROXY (\S*) (\S+) \{\nOPTIONS`)
+)
+
+func withReverseProxy(s generatedSite) string {
+	return strings.NewReplacer("PROXY", "reverse_proxy", "OPTIONS", "").Replace(clientLine.ReplaceAllString(s.text, ""))
+}
+
+func withShortcut(s generatedSite) string {
+	s.text = clientLine.ReplaceAllString(s.text, "")
+	return withClientHandler(s)
+}
+
+func withClientHandler(s generatedSite) string {
+	return strings.NewReplacer("PROXY", "contember_proxy", "OPTIONS", s.options, "CLIENT", "contember_client").Replace(s.text)
+}
+
+func withTwoDirectives(s generatedSite) string {
+	s.text = proxyStart.ReplaceAllString(s.text, "contember $1 {\n"+s.options+"}\nreverse_proxy $1 $2 {\n")
+	return withClientHandler(s)
 }

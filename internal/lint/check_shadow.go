@@ -65,8 +65,8 @@ func (c *shadowCheck) warnings() (warnings []string) {
 		case (h.isGuard() || h.limitsBody()) && (!reached || h.position > lastApp):
 			warnings = append(warnings, h.guardName()+" protects nothing, since "+proxy.target()+" gets its requests first. Move it into "+
 				"the block that has the engine's proxy, above that. Inside handle_path, write paths without the prefix.")
-		case h.proxy() == nil || h.isForwardAuth() || !proxy.isShortcutProxy():
-		case !reached:
+		case h.proxy() == nil || h.isForwardAuth():
+		case !reached && !proxy.route.match.hasHost(): // a snippet may have h for another site
 			warnings = append(warnings, "no request gets to "+h.target()+", since "+proxy.target()+" gets them first. Put the proxy that should "+
 				"get them in a handle block with a matcher, or in handle_errors if it is a standby engine.")
 		case overtaken && !h.isShortcutProxy() && mightSortFirst(h.route.match, proxy.route.match):

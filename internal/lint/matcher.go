@@ -96,6 +96,10 @@ func (sets matcherSets) hasCondition() bool {
 	return slices.ContainsFunc(sets.all(), func(m *matcher) bool { return m.condition != "" && m.pathRegexp == nil })
 }
 
+func (sets matcherSets) hasHost() bool {
+	return slices.ContainsFunc(sets.all(), func(m *matcher) bool { return m.attribute == "host" })
+}
+
 func (sets matcherSets) equal(other matcherSets) bool {
 	return slices.EqualFunc(sets.all(), other.all(), func(a, b *matcher) bool { return a.condition == b.condition && slices.Equal(a.paths, b.paths) })
 }

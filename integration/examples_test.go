@@ -197,5 +197,6 @@ func TestDemoAnswersAsTheReadmeShows(t *testing.T) {
 	_, standIn, _ := net.SplitHostPort(FreeAddr(t))
 	e := NewEdge(t)
 	e.Load(strings.NewReplacer("8080", "PORT", "8081", standIn).Replace(ReadFile(t, "../examples/demo/Caddyfile")))
+	wantWarning(t)
 	e.Do(http.DefaultClient, "GET", "http://"+e.Addr+"/tenant", headers...).WantBody(output)
 }

@@ -1,0 +1,63 @@
+package integration
+
+import (
+	"fmt"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
+)
+
+// asCaddyfile completes a fragment from the manual, and makes it log to Logs.
+func asCaddyfile(block string) string {
+	const edge = "contember_proxy engine:4000 {\napi_key {file.contember.key}\n%s}\n"
+	var globals string
+	switch first := strings.Fields(block)[0]; first {
+	case "api.example.com":
+		return "{\nlog {\noutput test\n}\n}\n" + block
+	case "{": // plugin_guard stands in for the firewall
+		globals = strings.Trim(strings.ReplaceAll(block, "coraza_waf", "plugin_guard"), "{}\n")
+		block = clientBlock(frontEnds) + "plugin_guard\n" + fmt.Sprintf(edge, "")
+	case "session_secret", "public_tokens":
+		block = fmt.Sprintf(edge, block)
+	case "contember":
+	default:
+		block += fmt.Sprintf(edge, "")
+	}
+	return "{\nlog {\noutput test\n}\n" + globals + "\n}\napi.example.com {\n" + block + "}\n"
+}
+
+func TestEveryCaddyfileInTheManualLoadsQuietly(t *testing.T) {
+	pages, _ := filepath.Glob("../docs/*.md")
+	var blocks []string
+	for _, page := range append(pages, "../README.md") {
+		for _, match := range regexp.MustCompile("(?s)```caddyfile\n(.*?) *```").FindAllStringSubmatch(ReadFile(t, page), -1) {
+			if !strings.Contains(match[1], "[<matcher>]") { // which shows the syntax
+				blocks = append(blocks, match[1])
+			}
+		}
+	}
+	if len(blocks) < 15 {
+		t.Errorf("only %d blocks were found", len(blocks))
+	}
+
+	dir := t.TempDir()
+	t.Chdir(dir)
+	t.Setenv("CREDENTIALS_DIRECTORY", dir)
+	t.Setenv("CONTEMBER_API_KEY", BackendKey)
+	for name, content := range map[string]string{
+		"contember.key": BackendKey, "contember.key.~1~": OtherKey, "login.token": RawToken, "session.secret": SecretA, "session2.secret": SecretB,
+	} {
+		WriteFile(t, name, content+"\n")
+	}
+	for _, block := range blocks {
+		t.Log(block)
+		Logs.Reset()
+		validate(t, asCaddyfile(block))
+		if wantWarning(t); Logs.String() == "" {
+			t.Error("the log went elsewhere")
+		}
+	}
+}

@@ -23,7 +23,6 @@ func describeHandler(handler caddyhttp.MiddlewareHandler) (*lint.Edge, *lint.Tru
 		edge := &lint.Edge{
 			Keyed:            h.APIKey != "",
 			Seals:            h.APIKey != "" && h.Sessions != sessionsPlain,
-			ReadsBody:        h.FlagSessions,
 			Headers:          []string{headerClientIP, headerClientUserAgent, cmp.Or(h.CountryHeader, headerCountry), headerForwardedFor, headerUserAgent},
 			SetsTrustPrivate: h.TrustPrivate != nil,
 		}

@@ -100,6 +100,9 @@ func (c *comparison) run(site generatedSite, form form) *trial {
 	t := new(trial)
 	c.note(func(*trial) { c.current = t })
 	Logs.Reset()
+	if c.EditJSON = nil; site.unjoined {
+		c.EditJSON = unjoin
+	}
 	c.Load(WithGlobals(site.globals, Config("", c.names.Replace(form(site)))))
 	t.warnings = warnings()
 	client := &http.Client{Transport: new(http.Transport)}

@@ -1,10 +1,14 @@
 package integration
 
 import (
+	"encoding/json"
+	"maps"
 	"net/http"
 	"slices"
 	"strings"
 	"testing"
+
+	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
 // exceptions are the differences that the manual names, and that get no warning. Each
@@ -14,6 +18,17 @@ var exceptions = []struct {
 	avoid func(generatedSite) generatedSite
 }{
 	{"a named route runs as it is written", namedRoutesAsWritten},
+	{"a rewrite is no longer joined to its proxy", func(site generatedSite) generatedSite {
+		site.unjoined = true
+		return site
+	}},
+	{"flag_sessions uses up the body behind forward_auth", func(site generatedSite) generatedSite {
+		_, errorRoutes, _ := strings.Cut(site.text, "handle_errors")
+		if strings.Contains(site.text, "forward_auth") && strings.Contains(errorRoutes, "reverse_proxy") {
+			site.options = WithKey
+		}
+		return site
+	}},
 }
 
 // Caddy drops all but the first directive of a named route that has no matcher, unless one
@@ -31,6 +46,36 @@ func namedRoutesAsWritten(site generatedSite) generatedSite {
 	}
 	site.text = strings.Join(parts, "\n&(")
 	return site
+}
+
+// unjoin takes a part of a JSON config. Caddy joins neighbouring directives with equal
+// matchers, and then matches only once. This undoes that behind each handler that rewrites.
+func unjoin(config any) {
+	switch config := config.(type) {
+	case []any:
+		for _, item := range config {
+			unjoin(item)
+		}
+	case map[string]any:
+		for _, value := range config {
+			unjoin(value)
+		}
+		routes, _ := config["routes"].([]any)
+		for i := 0; i < len(routes); i++ {
+			route := routes[i].(map[string]any)
+			handlers, _ := route["handle"].([]any)
+			end := 1 + slices.IndexFunc(handlers, func(handler any) bool {
+				text, _ := json.Marshal(handler)
+				return strings.Contains(string(text), `"handler":"rewrite"`) || strings.Contains(string(text), `"handler":"invoke"`)
+			})
+			if end > 0 && end < len(handlers) && route["group"] == nil {
+				rest := maps.Clone(route)
+				route["handle"], rest["handle"] = handlers[:end], handlers[end:]
+				routes = slices.Insert(routes, i+1, any(rest))
+				config["routes"] = routes
+			}
+		}
+	}
 }
 
 // compare fails unless each request ends the same way in both forms of a site, or is
@@ -66,9 +111,7 @@ func isNamed(site generatedSite, got *trial, control outcome) bool {
 	}
 	address, _, _ := strings.Cut(strings.TrimPrefix(control.body, `["`), " got ")
 	switch {
-	case got.warned("moves reverse_proxy forwards"), got.warned("rewritten path"):
-		return true
-	case got.warned("uses up the body") && strings.HasPrefix(control.request, "POST"):
+	case got.warned("moves reverse_proxy forwards"):
 		return true
 	case strings.Contains(site.text, "handle_errors"), strings.Contains(site.text, "intercept"): // these turn a refusal into any other outcome
 		return lostGuard || lostProxy("")

@@ -80,9 +80,6 @@ func TestFaultyLayoutsWarnOnce(t *testing.T) {
 		{"@j path *.json; reverse_proxy @j app:1; contember_proxy /api/* e:1 KEY", "some requests for app:1", "handle block"},
 		{"invoke e ]; &(e) [ contember_proxy e:1 KEY; reverse_proxy /app/* app:1", "no request gets to app:1", "handle block"},
 
-		{"@a path /app/* /b; uri @a strip_prefix /app; reverse_proxy @a app:1; contember_proxy /tenant e:1 KEY", "rewritten path", "one handle block"},
-		{"forward_auth a:1 [ uri / ]; contember_proxy e:1 [ api_key " + BackendKey + "; flag_sessions on ]; handle_errors [ reverse_proxy app:1 ]", "uses up the body", "matcher for GET"},
-
 		{"plugin_guard; contember_proxy e:1 KEY", "plugin handler plugin_guard", reorder},
 		{"plugin_guard; contember_proxy /tenant e:1 KEY; reverse_proxy app:1", "plugin handler plugin_guard", reorder},
 		{"handle /api/* [ plugin_guard /api/t*; contember_proxy e:1 KEY ]", "plugin handler plugin_guard", reorder},
@@ -162,7 +159,6 @@ func TestCorrectLayoutsLogNothing(t *testing.T) {
 		"@api path_regexp ^/(tenant|content/); contember_proxy @api e:1 KEY; reverse_proxy app:1",
 		"@api path_regexp ^/(tenant|content/); handle @api [ contember_proxy e:1 KEY ]; handle [ basic_auth [ u $2a$04$x ]; file_server ]",
 		"uri /api/* strip_prefix /api; contember_proxy /api/* e:1 KEY; reverse_proxy app:1",
-		"forward_auth a:1 [ uri / ]; contember_proxy e:1 [ api_key " + BackendKey + "; flag_sessions on ]; handle_errors [ @get method GET; reverse_proxy @get app:1 ]",
 		"contember_proxy /tenant* cms:8080 KEY; reverse_proxy phoenix:4000",
 		"handle_path /api/* [ contember_proxy cms:8080 KEY ]; handle /tenant* [ reverse_proxy contember-docs:1481 ]",
 		"contember_proxy /tenant* [ dynamic a e 1 ]; reverse_proxy [ dynamic a app 1 ]",

@@ -108,6 +108,7 @@ func generateSite(seed uint64) generatedSite {
 
 type generatedSite struct {
 	globals, text, options string
+	unjoined               bool
 }
 
 func (s generatedSite) String() string {

@@ -59,6 +59,7 @@ type Edge struct {
 	T        testing.TB
 	Addr     string
 	Upstream *httptest.Server
+	EditJSON func(config any) // unless nil, gets each config before it loads
 
 	mu       sync.Mutex
 	answer   http.HandlerFunc
@@ -150,7 +151,7 @@ func (e *Edge) TryLoad(caddyfile string) error {
 	if err != nil {
 		return err
 	}
-	return loadJSON(adapted)
+	return e.loadJSON(adapted)
 }
 
 // logLevel is DEBUG so that tests see every line that could hold a secret.
@@ -163,10 +164,13 @@ func SetLogLevel(t testing.TB, level string) {
 }
 
 // loadJSON runs a config with no admin endpoint, and with its log in logs.
-func loadJSON(text []byte) error {
+func (e *Edge) loadJSON(text []byte) error {
 	var config map[string]any
 	if err := json.Unmarshal(text, &config); err != nil {
 		return err
+	}
+	if e.EditJSON != nil {
+		e.EditJSON(config)
 	}
 	config["admin"] = map[string]any{"disabled": true, "config": map[string]any{"persist": false}}
 	config["logging"] = map[string]any{"logs": map[string]any{"default": map[string]any{

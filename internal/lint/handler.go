@@ -109,11 +109,6 @@ func (h *handler) guardName() string {
 	}
 }
 
-// rewritesPath reports whether h may change the path.
-func (h *handler) rewritesPath() bool {
-	return h.name == "rewrite" || h.inner != nil && slices.ContainsFunc(allHandlers(h.inner.routes...), func(h *handler) bool { return h.name == "rewrite" })
-}
-
 func (h *handler) strippedPrefix() string {
 	if module, ok := h.module.(*rewrite.Rewrite); ok && module.StripPathPrefix != "" {
 		return "/" + strings.Trim(strings.ToLower(module.StripPathPrefix), "/")

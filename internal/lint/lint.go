@@ -20,10 +20,9 @@ import (
 
 // Edge describes a contember handler.
 type Edge struct {
-	Keyed     bool // it adds the backend key
-	Seals     bool
-	ReadsBody bool     // of a sign-in, before the proxy does
-	Headers   []string // that it sets for the engine
+	Keyed   bool // it adds the backend key
+	Seals   bool
+	Headers []string // that it sets for the engine
 
 	SetsTrustPrivate bool // the option is written, or preset by contember_proxy
 }
@@ -88,7 +87,6 @@ func (report *Report) checkServer(server *caddyhttp.Server, describe Describe) {
 	all, errorSites := sites(routes), sites(errorRoutes)
 	clientHandlers := make(map[string]*handler) // by site
 	for _, site := range all {
-		report.warn(site, drainedFallback(site, errorRoutes))
 		if i := slices.IndexFunc(site.handlers, func(h *handler) bool { return h.trust != nil }); site.handlers[i].edge == nil {
 			clientHandlers[site.label] = site.handlers[i]
 		}
@@ -106,9 +104,6 @@ func (report *Report) checkServer(server *caddyhttp.Server, describe Describe) {
 }
 
 func (report *Report) checkSite(server *caddyhttp.Server, site *site) {
-	for _, h := range site.handlers {
-		report.warn(site, separatedProxy(h))
-	}
 	report.note(site, keylessShortcut(site))
 	s := newSimulator(site)
 	s.checks = []check{newEdgeCheck(s, site), newShadowCheck(s), newSpellingCheck(), newTrustCheck(server), newClientIPCheck(server, site)}

@@ -100,16 +100,6 @@ func (sets matcherSets) hasHost() bool {
 	return slices.ContainsFunc(sets.all(), func(m *matcher) bool { return m.attribute == "host" })
 }
 
-func (sets matcherSets) equal(other matcherSets) bool {
-	return slices.EqualFunc(sets.all(), other.all(), func(a, b *matcher) bool { return a.condition == b.condition && slices.Equal(a.paths, b.paths) })
-}
-
-// excludesPost reports whether sets are sure to match no POST request.
-func (sets matcherSets) excludesPost() bool {
-	post := &matcher{attribute: "method", values: []string{"post"}}
-	return len(sets) == 1 && slices.ContainsFunc(sets[0], post.excludes)
-}
-
 // pathPrefixes returns texts with one of which every matching path starts.
 func (sets matcherSets) pathPrefixes() (prefixes []string) {
 	for _, set := range sets {

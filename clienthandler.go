@@ -60,7 +60,7 @@ func (h *ClientHandler) Provision(ctx caddy.Context) (err error) {
 	if h.resolver, err = newResolver(ctx, h.trustOptions(), observer); err != nil {
 		return err
 	}
-	observer.warn(lint.NobodyTrusted(serverOf(ctx), h.trustOptions().describe()))
+	observer.layout(lint.Check(ctx, lintSettings))
 	return registerMetrics(ctx.GetMetricsRegistry())
 }
 

@@ -48,7 +48,7 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	}
 	h.observer.warn(lint.DroppedHeader(serverOf(ctx), "country_from", h.CountryFrom))
 	h.observer.warn(lint.DroppedHeader(serverOf(ctx), "user_agent_from", h.UserAgentFrom))
-	h.observer.layout(lint.Check(ctx, describeHandler))
+	h.observer.layout(lint.Check(ctx, lintSettings))
 	return registerMetrics(ctx.GetMetricsRegistry())
 }
 

@@ -3,6 +3,7 @@ package lint
 import (
 	"fmt"
 	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -10,35 +11,26 @@ import (
 // a route's name, and a slash at the end.
 var enginePath = regexp.MustCompile(`(?i)^/(tenant|import|export|(system|actions|content/[^/]+)/[^/]+)/?$`)
 
-// spellingCheck finds a guard that a client avoids by spelling a path differently.
-type spellingCheck struct {
-	guards map[string]handlerSet // by the path that the client sent
-	served map[string]bool       // the sent paths that get to one of the engine's routes
-}
-
-func newSpellingCheck() *spellingCheck {
-	return &spellingCheck{guards: make(map[string]handlerSet), served: make(map[string]bool)}
-}
-
-func (c *spellingCheck) arrive(h *handler, r sampleRequest) {
-	switch {
-	case h.refuses() || h.mayRefuse():
-		if c.guards[r.sent] == nil {
-			c.guards[r.sent] = handlerSet{}
+// checkSpelling finds a guard that a client avoids by spelling a path differently.
+func checkSpelling(s *site) (warnings []string) {
+	guards := make(map[string][]*handler) // by the path that the client sent
+	for h, r := range s.visits {
+		if h.refuses() || h.mayRefuse() {
+			guards[r.sent] = appendOnce(guards[r.sent], h)
 		}
-		c.guards[r.sent][h] = true
-	case h.proxy() != nil && r.edge != nil && enginePath.MatchString(r.path):
-		c.served[r.sent] = true
 	}
-}
-
-func (c *spellingCheck) warnings() (warnings []string) {
-	// One example for each guard is enough.
-	examples := make(map[*handler]string)
-	for variant := range c.served {
-		for guard := range c.guards[usualSpelling(variant)] {
-			if !c.isGuarded(variant, guard) {
-				examples[guard] = max(examples[guard], variant)
+	examples := make(map[*handler]string) // one for each guard is enough
+	for h, r := range s.visits {
+		if !h.forwards() || r.edge == nil || !enginePath.MatchString(r.path) {
+			continue
+		}
+		usual := guards[usualSpelling(r.sent)]
+		for _, guard := range usual {
+			// A second directive of the guard's kind may be there for this spelling.
+			if !slices.ContainsFunc(guards[r.sent], func(other *handler) bool {
+				return other == guard || other.name == guard.name && !slices.Contains(usual, other)
+			}) {
+				examples[guard] = max(examples[guard], r.sent)
 			}
 		}
 	}
@@ -53,14 +45,3 @@ func (c *spellingCheck) warnings() (warnings []string) {
 }
 
 func usualSpelling(path string) string { return strings.ToLower(strings.TrimSuffix(path, "/")) }
-
-// isGuarded reports whether variant meets guard, or a second directive of its kind that
-// is there for this spelling.
-func (c *spellingCheck) isGuarded(variant string, guard *handler) bool {
-	for other := range c.guards[variant] {
-		if other == guard || other.name == guard.name && !c.guards[usualSpelling(variant)][other] {
-			return true
-		}
-	}
-	return false
-}

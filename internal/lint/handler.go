@@ -1,9 +1,6 @@
 package lint
 
 import (
-	"bytes"
-	"cmp"
-	"maps"
 	"net/http"
 	"reflect"
 	"slices"
@@ -18,9 +15,8 @@ import (
 // handler is one handler of a route. Its methods say what it does to a request.
 type handler struct {
 	module   caddyhttp.MiddlewareHandler
-	name     string // of the module; comparing names saves importing each module's package
-	edge     *Edge  // nil for any other handler
-	trust    *Trust // of an edge or a contember_client
+	name     string    // of the module; comparing names saves importing each module's package
+	settings *Settings // nil unless it is ours
 	route    *route
 	position int // among all of the server's handlers
 
@@ -28,15 +24,15 @@ type handler struct {
 
 	inner     *routeList   // of a subroute, or the named route that it invokes
 	responses []*routeList // the handle_response blocks of a proxy or an intercept
-	upstreams []string     // of a proxy, as a Caddyfile has them
+	upstreams []string     // of a proxy
+
+	// What the simulator has found.
+	requests   map[sampleRequest]bool // that got here; nil if none did
+	shadowedBy map[*handler]bool      // the engine's proxies that answer requests which would match here
 }
 
-type handlerSet map[*handler]bool
-
-// sorted returns the handlers in the order of the config.
-func (set handlerSet) sorted() []*handler {
-	return slices.SortedFunc(maps.Keys(set), func(a, b *handler) int { return cmp.Compare(a.position, b.position) })
-}
+func (h *handler) isOurs() bool { return h.settings != nil }
+func (h *handler) isEdge() bool { return h.isOurs() && h.settings.IsEdge }
 
 // lists returns the routes inside h.
 func (h *handler) lists() []*routeList {
@@ -53,7 +49,7 @@ func (h *handler) following() []*handler {
 
 // matters reports whether h can change what a check sees.
 func (h *handler) matters() bool {
-	return h.trust != nil || h.answers() || h.headerOps() != nil || h.strippedPrefix() != "" || h.mayRefuse() ||
+	return h.isOurs() || h.answers() || h.headerOps() != nil || h.strippedPrefix() != "" || h.mayRefuse() ||
 		h.readsClientIP || h.limitsBody() || slices.ContainsFunc(h.lists(), func(list *routeList) bool { return len(list.byPrefix) > 0 })
 }
 
@@ -85,13 +81,11 @@ func (h *handler) mayRefuse() bool {
 	return h.name == "authentication" || h.isForwardAuth() || h.isPlugin()
 }
 
-func (h *handler) isPlugin() bool { return h.trust == nil && !isStock(h.module) }
+func (h *handler) isPlugin() bool {
+	return !h.isOurs() && !strings.HasPrefix(reflect.Indirect(reflect.ValueOf(h.module)).Type().PkgPath(), "github.com/caddyserver/caddy/")
+}
 
 func (h *handler) limitsBody() bool { return h.name == "request_body" }
-
-func isStock(module any) bool {
-	return strings.HasPrefix(reflect.Indirect(reflect.ValueOf(module)).Type().PkgPath(), "github.com/caddyserver/caddy/")
-}
 
 // guardName names a guard in a message.
 func (h *handler) guardName() string {
@@ -127,26 +121,13 @@ func (h *handler) isForwardAuth() bool {
 	return h.responses != nil && h.proxy() != nil && h.proxy().Rewrite != nil && h.proxy().Rewrite.Method == http.MethodGet
 }
 
-// ownProxy returns the proxy that directly follows an edge in its route, or nil.
-func (h *handler) ownProxy() *handler {
-	if h.edge == nil {
-		return nil
-	}
-	if following := h.following(); len(following) > 0 && following[0].proxy() != nil {
-		return following[0]
-	}
-	return nil
-}
+// forwards reports whether h is a proxy that serves requests, and is no guard.
+func (h *handler) forwards() bool { return h.proxy() != nil && !h.isForwardAuth() }
 
-// isShortcut reports whether h and its own proxy are what contember_proxy expands to.
-// Caddy joins the two directives into one route as well, so only the presets tell.
-func (h *handler) isShortcut() bool {
-	proxy := h.ownProxy()
-	return proxy != nil && h.edge.SetsTrustPrivate && bytes.Contains(proxy.proxy().TransportRaw, []byte(`"keep_alive"`))
-}
-
-// isShortcutProxy reports whether h is the proxy of a contember_proxy.
+// isShortcutProxy reports whether h is the second half of what contember_proxy expands to: a
+// proxy with a transport, directly after an edge with the presets. Whoever writes all that
+// with the two directives has written the same config.
 func (h *handler) isShortcutProxy() bool {
 	i := slices.Index(h.route.handlers, h)
-	return i > 0 && h.route.handlers[i-1].isShortcut()
+	return i > 0 && h.route.handlers[i-1].isEdge() && h.route.handlers[i-1].settings.HasPresets && h.proxy() != nil && h.proxy().TransportRaw != nil
 }

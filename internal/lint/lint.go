@@ -1,16 +1,26 @@
-// Package lint advises on the layout of a config when it loads.
+// Package lint advises on the layout of a config when it loads. These are its checks, and
+// the operator's mistake that each one catches:
 //
-// It only produces messages for the log. No request passes through it and no
-// guarantee of the edge rests on it, so a security review can skip it.
+//	checkBypass         a way to the engine that passes no edge
+//	checkKey            another upstream, or files, behind an edge that adds the key
+//	checkHeaders        a guard that reads, or a directive that changes, what the edge has set
+//	checkShadowed       a guard, a limit or a proxy that comes after the engine's proxy
+//	checkSpelling       a guard on /tenant that misses /tenant/ or /TENANT
+//	checkClientIP       a reader of client_ip that runs before the client has been found
+//	checkTrust          trust options that have no effect
+//	checkLogCredentials a server that logs the key
+//	DroppedHeader       an option that names a header which Caddy drops
+//
+// It only produces messages for the log. No request passes through it and no guarantee of
+// the edge rests on it, so a security review can skip it.
 //
 // It reads each site's routes (tree.go), makes up requests for them (samples.go) and
-// follows those through the site without running a handler (simulator.go). Each check
-// watches where they arrive.
+// follows those through the site without running a handler (simulator.go). The checks then
+// look at which requests got to which handlers.
 package lint
 
 import (
 	"slices"
-	"strings"
 	"sync/atomic"
 	"weak"
 
@@ -18,18 +28,24 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
-// Edge describes a contember handler.
-type Edge struct {
-	Keyed   bool // it adds the backend key
-	Seals   bool
-	Headers []string // that it sets for the engine
-
-	SetsTrustPrivate bool // the option is written, or preset by contember_proxy
+var checks = []func(*site) []string{
+	checkBypass, checkKey, checkHeaders, checkShadowed, checkSpelling, checkClientIP, checkTrust, checkLogCredentials,
 }
 
-// Describe returns both results for a contember handler, the second for contember_client,
-// and neither for any other. Its argument may be unprovisioned.
-type Describe func(caddyhttp.MiddlewareHandler) (*Edge, *Trust)
+// Settings are what the checks need to know of a contember or contember_client handler.
+type Settings struct {
+	TrustOptions     []string // those that are written
+	HasProxies       bool     // they trust some address
+	NeedsTrustedPeer bool     // some option does nothing otherwise
+
+	IsEdge       bool     // it is no contember_client
+	Keyed, Seals bool     // it adds the backend key, and seals what that mints
+	HasPresets   bool     // it sets each option that contember_proxy would preset
+	Headers      []string // that it sets for the engine
+}
+
+// SettingsOf returns nil for a handler that is not ours. Its argument may be unprovisioned.
+type SettingsOf func(caddyhttp.MiddlewareHandler) *Settings
 
 // Report is what the operator should be told.
 type Report struct {
@@ -37,22 +53,18 @@ type Report struct {
 	Notes    []string // nothing is known to be wrong
 }
 
-// check watches the sample requests of one site, and then says what it found.
-type check interface {
-	arrive(h *handler, r sampleRequest)
-	warnings() []string
-}
-
 // lastChecked is the config that Check saw last.
 var lastChecked atomic.Value
 
 // Check is for a handler's Provision. The first call of each load reads the whole
 // config, and the others report nothing.
-func Check(ctx caddy.Context, describe Describe) (report Report) {
+func Check(ctx caddy.Context, settingsOf SettingsOf) (report Report) {
 	for _, module := range ctx.Modules() {
 		if app, ok := module.(*caddyhttp.App); ok && lastChecked.Swap(weak.Make(app)) != weak.Make(app) {
 			for _, server := range app.Servers {
-				report.checkServer(server, describe)
+				for _, site := range readSites(server, settingsOf) {
+					report.checkSite(site)
+				}
 			}
 		}
 	}
@@ -65,97 +77,23 @@ func sortedSet(items []string) []string {
 	return slices.Compact(items)
 }
 
-// warn and note take "" for nothing.
-func (report *Report) warn(site *site, message string) {
-	if message != "" {
-		report.Warnings = append(report.Warnings, site.label+message)
-	}
-}
-
-func (report *Report) note(site *site, message string) {
-	if message != "" {
-		report.Notes = append(report.Notes, site.label+message)
-	}
-}
-
-func (report *Report) checkServer(server *caddyhttp.Server, describe Describe) {
-	reader := &routeReader{named: server.NamedRoutes, describe: describe}
-	routes, errorRoutes := reader.read(server.Routes), new(routeList)
-	if server.Errors != nil {
-		errorRoutes = reader.read(server.Errors.Routes)
-	}
-	all, errorSites := sites(routes), sites(errorRoutes)
-	clientHandlers := make(map[string]*handler) // by site
-	for _, site := range all {
-		if i := slices.IndexFunc(site.handlers, func(h *handler) bool { return h.trust != nil }); site.handlers[i].edge == nil {
-			clientHandlers[site.label] = site.handlers[i]
-		}
-	}
-	for _, site := range errorSites {
-		site.isErrorRoute, site.resolver = true, clientHandlers[site.label]
-	}
-	for _, site := range append(all, errorSites...) {
-		if server.Logs != nil && server.Logs.ShouldLogCredentials && slices.ContainsFunc(site.edges, func(h *handler) bool { return h.edge.Keyed }) {
-			report.Warnings = append(report.Warnings, "log_credentials is on, so reverse_proxy writes the backend key and opened "+
-				"sessions to the log whenever a client hangs up mid-reply; remove that server option")
-		}
-		report.checkSite(server, site)
-	}
-}
-
-func (report *Report) checkSite(server *caddyhttp.Server, site *site) {
-	report.note(site, keylessShortcut(site))
-	s := newSimulator(site)
-	s.checks = []check{newEdgeCheck(s, site), newShadowCheck(s), newSpellingCheck(), newTrustCheck(server), newClientIPCheck(server, site)}
-	if !s.run() {
+func (report *Report) checkSite(s *site) {
+	if !simulate(s) {
 		// The checks would take a handler that was not reached yet for an unreachable one.
-		report.note(site, "the site has too many branches for its layout to be checked")
+		report.Notes = append(report.Notes, s.label+"the site has too many branches for its layout to be checked")
 		return
 	}
-	for _, c := range s.checks {
-		for _, warning := range c.warnings() {
-			report.warn(site, warning)
+	for _, check := range checks {
+		for _, warning := range check(s) {
+			report.Warnings = append(report.Warnings, s.label+warning)
 		}
 	}
-}
-
-// site is a part of a server's routes that has an edge.
-type site struct {
-	routes   *routeList
-	handlers []*handler // at any depth, in order
-	edges    []*handler
-	label    string // its hosts, as the start of a message
-
-	isErrorRoute bool
-	resolver     *handler // for an error route: the contember_client of its site, if there is one
-}
-
-// sites splits a server's routes. A Caddyfile's site is a terminal route, unless the
-// server has no other.
-func sites(list *routeList) (found []*site) {
-	for _, r := range list.routes {
-		switch {
-		case !slices.ContainsFunc(allHandlers(r), func(h *handler) bool { return h.edge != nil }):
-		case r.terminal:
-			found = append(found, newSite(newRouteList([]*route{r})))
-		default:
-			return []*site{newSite(newRouteList(list.routes))}
+	for h, r := range s.visits {
+		if h.isShortcutProxy() && r.keyedBy == nil {
+			report.Notes = append(report.Notes, s.label+"contember_proxy has no api_key, so it only finds the client and replaces the "+
+				"client headers. It adds no key and seals no token, and the engine records neither a forwarder nor a private client "+
+				"unless the caller's own key is flagged.")
+			break
 		}
 	}
-	return found
-}
-
-func newSite(routes *routeList) *site {
-	s := &site{routes: routes, handlers: allHandlers(routes.routes...)}
-	for _, h := range s.handlers {
-		if h.edge != nil {
-			s.edges = append(s.edges, h)
-		}
-	}
-	for _, m := range slices.Concat(routes.routes[0].match...) {
-		if hosts, ok := m.module.(*caddyhttp.MatchHost); ok && len(routes.routes) == 1 {
-			s.label = strings.Join(*hosts, ", ") + ": "
-		}
-	}
-	return s
 }

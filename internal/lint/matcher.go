@@ -117,14 +117,10 @@ func (sets matcherSets) pathPrefixes() (prefixes []string) {
 	return prefixes
 }
 
-// singlePath returns the path by which a Caddyfile sorts these sets, or "".
-func (sets matcherSets) singlePath() string {
-	for _, m := range slices.Concat(sets...) {
-		if len(sets) == 1 && len(m.paths) == 1 {
-			return m.paths[0]
-		}
-	}
-	return ""
+// isPlainPath reports whether sets are what a path in a directive's own line becomes.
+func (sets matcherSets) isPlainPath() bool {
+	all := sets.all()
+	return len(all) == 1 && len(all[0].paths) == 1 && strings.HasPrefix(all[0].paths[0], "/")
 }
 
 var matchContext = context.WithValue(context.Background(), caddy.ReplacerCtxKey, caddy.NewEmptyReplacer())

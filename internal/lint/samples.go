@@ -13,9 +13,11 @@ const maxFillings = 6
 func samplePaths(site *site) []string {
 	// A pattern such as *.json overlaps with every prefix, so it fills their wildcards too.
 	fillings := []string{"", "x"}
-	for _, h := range site.handlers {
-		if suffix, ok := strings.CutPrefix(h.route.match.singlePath(), "*"); ok && h.proxy() != nil && len(fillings) < maxFillings {
-			fillings = append(fillings, "x"+suffix)
+	for _, h := range filter(site.handlers, (*handler).forwards) {
+		for _, m := range h.route.match.all() {
+			if len(m.paths) > 0 && strings.HasPrefix(m.paths[0], "*") && len(fillings) < maxFillings {
+				fillings = append(fillings, "x"+m.paths[0][1:])
+			}
 		}
 	}
 	paths := slices.Concat([]string{"/"}, enginePaths(""), matcherPaths(site.routes, "", fillings))

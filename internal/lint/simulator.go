@@ -17,35 +17,53 @@ type sampleRequest struct {
 
 	resolver *handler // the one that has found its client
 	edge     *handler // the last edge that it passed
-	keyed    bool     // an edge has added the backend key...
-	dropped  bool     // ...and a later handler has removed Authorization
+	keyedBy  *handler // the edge whose key it was given
+	dropped  bool     // a handler after that edge has removed Authorization
+}
+
+// forEngine reports whether r is as an edge has prepared it.
+func (r sampleRequest) forEngine() bool { return r.edge != nil && !r.dropped }
+
+// after returns r as h passes it on.
+func (r sampleRequest) after(h *handler) sampleRequest {
+	if h.isOurs() && r.resolver == nil {
+		r.resolver = h
+	}
+	if h.isEdge() {
+		// An edge also puts back a key that was dropped, and then answers for it.
+		if r.keyedBy == nil && h.settings.Keyed || r.keyedBy != nil && r.dropped {
+			r.keyedBy = h
+		}
+		r.edge, r.dropped = h, false
+	}
+	r.dropped = r.dropped || h.proxy() == nil && h.dropsCredential()
+	if prefix := h.strippedPrefix(); prefix != "" {
+		r.path = "/" + strings.TrimPrefix(strings.TrimPrefix(r.path, prefix), "/")
+	}
+	return r
 }
 
 // simulator sends sample requests through a site as Caddy would, and runs no handler.
 // It applies path matchers to a request's path. At a condition it follows the request
 // twice, assuming first that the condition holds and then that it does not.
 type simulator struct {
-	site   *site
-	checks []check
+	stepsLeft int
 
-	stepsLeft   int
-	assumptions map[string]bool // by condition, for the branch that is being followed
-	holding     []*matcher      // the conditions that it assumes to hold
-	groups      map[string]bool // of the routes that this branch has taken
-	reached     handlerSet
+	// These are about the branch that is being followed.
+	assumptions map[string]bool     // by condition
+	holding     []*matcher          // the conditions that it assumes to hold
+	groups      map[string]bool     // of the routes that it has taken
+	pathAt      map[*handler]string // the path with which it got to a handler
 }
 
-func newSimulator(site *site) *simulator {
-	return &simulator{
-		site: site, stepsLeft: stepsPerSite + stepsPerHandler*len(site.handlers),
-		assumptions: make(map[string]bool), groups: make(map[string]bool), reached: make(handlerSet),
+// simulate notes at each handler what got to it. It reports false if it ran out of steps.
+func simulate(site *site) bool {
+	s := &simulator{
+		stepsLeft:   stepsPerSite + stepsPerHandler*len(site.handlers),
+		assumptions: make(map[string]bool), groups: make(map[string]bool), pathAt: make(map[*handler]string),
 	}
-}
-
-// run reports false if it ran out of steps.
-func (s *simulator) run() bool {
-	for _, path := range samplePaths(s.site) {
-		s.runRoutes(s.site.routes, 0, sampleRequest{sent: path, path: path, resolver: s.site.resolver}, func(sampleRequest) {})
+	for _, path := range samplePaths(site) {
+		s.runRoutes(site.routes, 0, sampleRequest{sent: path, path: path, resolver: site.resolver}, func(sampleRequest) {})
 	}
 	return s.stepsLeft > 0
 }
@@ -94,22 +112,16 @@ func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(
 		return
 	}
 	h := handlers[0]
-	s.reached[h] = true
-	for _, c := range s.checks {
-		c.arrive(h, r)
+	add(&h.requests, r)
+	s.pathAt[h] = r.path
+	if h.forwards() && r.forEngine() {
+		for block := h; block != nil; block = block.route.list.parent {
+			s.shadowHandlers(h, block.following(), s.pathAt[block])
+			s.shadowRoutes(h, block.route.list, block.route.index+1, s.pathAt[block])
+		}
 	}
 
-	if h.trust != nil && r.resolver == nil {
-		r.resolver = h
-	}
-	if h.edge != nil {
-		r.edge, r.keyed, r.dropped = h, r.keyed || h.edge.Keyed, false
-	}
-	r.dropped = r.dropped || h.proxy() == nil && h.dropsCredential()
-	if prefix := h.strippedPrefix(); prefix != "" {
-		r.path = "/" + strings.TrimPrefix(strings.TrimPrefix(r.path, prefix), "/")
-	}
-
+	r = r.after(h)
 	rest := func(r sampleRequest) { s.runHandlers(handlers[1:], r, next) }
 	for _, list := range h.lists() {
 		if h.name == "intercept" { // nothing follows its routes
@@ -121,6 +133,31 @@ func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(
 	if h.inner == nil && !h.answers() {
 		rest(r)
 	}
+}
+
+// shadowRoutes marks the handlers, from an index of list on, that would match a request
+// which proxy answers.
+func (s *simulator) shadowRoutes(proxy *handler, list *routeList, from int, path string) {
+	for later := list.next(from, path); later != nil; later = list.next(later.index+1, path) {
+		if s.mayMatch(later.match, path) {
+			s.shadowHandlers(proxy, later.handlers, path)
+		}
+	}
+}
+
+func (s *simulator) shadowHandlers(proxy *handler, handlers []*handler, path string) {
+	for _, h := range handlers {
+		if add(&h.shadowedBy, proxy); h.inner != nil {
+			s.shadowRoutes(proxy, h.inner, 0, path)
+		}
+	}
+}
+
+func add[T comparable](set *map[T]bool, item T) {
+	if *set == nil {
+		*set = make(map[T]bool)
+	}
+	(*set)[item] = true
 }
 
 // branch calls follow once for each answer to a condition that is still possible.

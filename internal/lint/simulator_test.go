@@ -22,27 +22,25 @@ func readSite(t *testing.T, directives string) *site {
 	if err = errors.Join(err, json.Unmarshal(adapted, &config)); err != nil {
 		t.Fatal(err)
 	}
-	reader := &routeReader{describe: func(h caddyhttp.MiddlewareHandler) (*Edge, *Trust) {
+	return readSites(config.Apps.HTTP.Servers["srv0"], func(h caddyhttp.MiddlewareHandler) *Settings {
 		if _, ok := h.(*caddyhttp.VarsMiddleware); ok {
-			return &Edge{Keyed: true}, new(Trust)
+			return &Settings{IsEdge: true, Keyed: true}
 		}
-		return nil, nil
-	}}
-	return sites(reader.read(config.Apps.HTTP.Servers["srv0"].Routes))[0]
+		return nil
+	})[0]
 }
 
-// keyCheck lists the upstreams that get a request, with a star where it has the key.
-type keyCheck struct{ upstreams []string }
-
-func (c *keyCheck) arrive(h *handler, r sampleRequest) {
-	if h.proxy() != nil && r.keyed && !r.dropped {
-		c.upstreams = append(c.upstreams, h.target()+"*")
-	} else if h.proxy() != nil {
-		c.upstreams = append(c.upstreams, h.target())
+// upstreamsReached lists the upstreams that get a request, with a star where it has the key.
+func upstreamsReached(s *site) (upstreams []string) {
+	for h, r := range s.visits {
+		if h.proxy() != nil && r.keyedBy != nil && !r.dropped {
+			upstreams = append(upstreams, h.target()+"*")
+		} else if h.proxy() != nil {
+			upstreams = append(upstreams, h.target())
+		}
 	}
+	return sortedSet(upstreams)
 }
-
-func (c *keyCheck) warnings() []string { return sortedSet(c.upstreams) }
 
 func TestSimulatorFollowsRequestsAsCaddyWould(t *testing.T) {
 	for directives, want := range map[string]string{
@@ -63,10 +61,9 @@ func TestSimulatorFollowsRequestsAsCaddyWould(t *testing.T) {
 		"@a header A 1; @b not header A 1; handle @a [ EDGE ]; reverse_proxy @b a:1":                "a:1",
 		"@a host a.test; @b host b.test; handle @a [ EDGE ]; reverse_proxy @b a:1":                  "a:1",
 	} {
-		s, c := newSimulator(readSite(t, directives)), new(keyCheck)
-		s.checks = []check{c}
-		finished := s.run()
-		if got := strings.Join(c.warnings(), " "); !finished || got != want {
+		site := readSite(t, directives)
+		finished := simulate(site)
+		if got := strings.Join(upstreamsReached(site), " "); !finished || got != want {
 			t.Errorf("%s: got %s, want %s; finished: %v", directives, got, want, finished)
 		}
 	}
@@ -86,12 +83,12 @@ func TestTheIndexSkipsNoRouteThatMatches(t *testing.T) {
 			offered = append(offered, r)
 		}
 		for _, r := range list.routes {
-			if matches, _ := newSimulator(site).match(r.match, path); matches && !slices.Contains(offered, r) {
-				t.Errorf("%s matches %q, which the index skips", path, r.match.singlePath())
+			if matches, _ := new(simulator).match(r.match, path); matches && !slices.Contains(offered, r) {
+				t.Errorf("%s matches %q, which the index skips", path, r.match.all()[0].paths)
 			}
 		}
 	}
-	if first := list.next(0, "/zzz"); first.match.singlePath() != "*.json" {
-		t.Errorf("the index offers %q for /zzz", first.match.singlePath())
+	if first := list.next(0, "/zzz"); first.match.all()[0].paths[0] != "*.json" {
+		t.Errorf("the index offers %q for /zzz", first.match.all()[0].paths)
 	}
 }

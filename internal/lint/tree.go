@@ -27,10 +27,10 @@ type route struct {
 // validate" only provisions. So routes are read in the middle of loading, when the
 // earlier ones have modules and the later ones still have JSON.
 type routeReader struct {
-	named    map[string]*caddyhttp.Route
-	describe Describe
-	invoking []string // the named routes that are being read, which may invoke each other in a circle
-	count    int      // of the handlers so far
+	named      map[string]*caddyhttp.Route
+	settingsOf SettingsOf
+	invoking   []string // the named routes that are being read, which may invoke each other in a circle
+	count      int      // of the handlers so far
 }
 
 func (rr *routeReader) read(sources caddyhttp.RouteList) *routeList {
@@ -52,9 +52,8 @@ func (rr *routeReader) read(sources caddyhttp.RouteList) *routeList {
 }
 
 func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler, config json.RawMessage) {
-	h := &handler{module: module, name: caddy.GetModuleName(module), route: r, position: rr.count}
-	h.edge, h.trust = rr.describe(module)
-	h.readsClientIP = h.name != "subroute" && h.trust == nil && readsClientIP(h.name, config)
+	h := &handler{module: module, name: caddy.GetModuleName(module), settings: rr.settingsOf(module), route: r, position: rr.count}
+	h.readsClientIP = h.name != "subroute" && !h.isOurs() && readsClientIP(h.name, config)
 	r.handlers, rr.count = append(r.handlers, h), rr.count+1
 
 	switch module := module.(type) {

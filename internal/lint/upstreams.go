@@ -13,18 +13,9 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 )
 
-// upstreamNames returns a proxy's addresses as a Caddyfile has them.
 func upstreamNames(proxy *reverseproxy.Handler) (names []string) {
-	transport, loaded := proxy.Transport.(*reverseproxy.HTTPTransport)
-	if !loaded {
-		transport, _ = decode("http.reverse_proxy.transport.http", proxy.TransportRaw).(*reverseproxy.HTTPTransport)
-	}
 	for _, upstream := range proxy.Upstreams {
-		if transport.TLS != nil {
-			names = append(names, "https://"+upstream.Dial)
-		} else {
-			names = append(names, upstream.Dial)
-		}
+		names = append(names, upstream.Dial)
 	}
 	var source any = proxy.DynamicUpstreams
 	if source == nil {
@@ -57,6 +48,6 @@ func (h *handler) target() string {
 	return cmp.Or(strings.Join(h.upstreams, " "), "a reverse_proxy with no upstreams")
 }
 
-func sameUpstream(a, b *handler) bool {
-	return slices.ContainsFunc(a.upstreams, func(name string) bool { return slices.Contains(b.upstreams, name) })
+func (h *handler) sharesUpstream(other *handler) bool {
+	return slices.ContainsFunc(h.upstreams, func(name string) bool { return slices.Contains(other.upstreams, name) })
 }

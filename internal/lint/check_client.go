@@ -1,0 +1,114 @@
+package lint
+
+import (
+	"cmp"
+	"reflect"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+)
+
+// checkClientIP finds a reader of client_ip that runs before the client has been found, and
+// so does not see the address that the engine records.
+func checkClientIP(s *site) []string {
+	edges, wrong := filter(s.ours, (*handler).isEdge), wrongAddress(s)
+	if len(edges) == 0 || wrong == "" {
+		return nil
+	}
+	remedy := "Add contember_client at the top of the site, and move the options that name your proxies, trusted_hops too, into it."
+	if i := slices.IndexFunc(s.ours, func(h *handler) bool { return !h.isEdge() }); i >= 0 {
+		remedy = "Move contember_client out of its block, to the top of the site, and give it no matcher."
+		if block := s.ours[i].route.list.parent; block == nil || block.route.terminal {
+			remedy = "Let contember_client run before it: give it no matcher, and add this as the last order option: order contember_client first"
+		}
+	}
+	fault := " reads client_ip before the client has been found, so it sees " + wrong + ". " + remedy
+	for h, r := range s.visits {
+		switch {
+		case r.resolver != nil || h.position > edges[len(edges)-1].position:
+		case h.route.match.readClientIP():
+			return []string{"a matcher" + fault}
+		case h.readsClientIP:
+			return []string{"the handler " + h.name + fault}
+		}
+	}
+	return nil
+}
+
+// wrongAddress says what Caddy's own client_ip is, or returns "" if that is the client.
+func wrongAddress(s *site) string {
+	trusts, strict := serverMayTrust(s.server), s.server.TrustedProxiesStrict > 0
+	isForwardedFor := func(name string) bool { return strings.EqualFold(name, "X-Forwarded-For") }
+	switch {
+	case trusts && strict:
+		if slices.ContainsFunc(s.ours, func(h *handler) bool { return h.settings.TrustOptions != nil }) {
+			return "an address that is found without the edge's own trust options, which may be a proxy's or a forged one"
+		}
+	case trusts && (s.server.ClientIPHeaders == nil || slices.ContainsFunc(s.server.ClientIPHeaders, isForwardedFor)):
+		return "the first entry of X-Forwarded-For, which any client can forge"
+	case slices.ContainsFunc(s.ours, func(h *handler) bool { return h.settings.HasProxies }):
+		return "the address of your proxy"
+	}
+	return ""
+}
+
+var (
+	// As a matcher, a function in an expression, a variable's name or a placeholder.
+	clientIPReference = regexp.MustCompile(`(^|[^.\w]|http\.vars\.)client_ip\b`)
+
+	// A deferred header is set after the edge has run, and so is a log field that is not early.
+	deferredSetting = regexp.MustCompile(`"deferred":\s*true`)
+	earlySetting    = regexp.MustCompile(`"early":\s*true`)
+)
+
+// readsClientIP reports whether a handler with this name and JSON config reads Caddy's
+// client_ip before it passes a request on.
+func readsClientIP(name string, config []byte) bool {
+	switch {
+	case name == "waf": // Coraza, whose config does not show it
+		return true
+	case !strings.Contains(string(config), "{http.vars.client_ip}"):
+		return false
+	case name == "log_append":
+		return earlySetting.Match(config)
+	default:
+		return !deferredSetting.Match(config)
+	}
+}
+
+func (sets matcherSets) readClientIP() bool {
+	return slices.ContainsFunc(sets.all(), func(m *matcher) bool {
+		return strings.Contains(m.condition, "client_ip") && clientIPReference.MatchString(m.condition)
+	})
+}
+
+// checkTrust finds trust options that have no effect.
+func checkTrust(s *site) (warnings []string) {
+	for _, h := range s.ours {
+		hasProxies, alwaysAfterClient := serverMayTrust(s.server), true
+		for r := range h.requests {
+			resolver := cmp.Or(r.resolver, h)
+			hasProxies = hasProxies || resolver.settings.HasProxies
+			alwaysAfterClient = alwaysAfterClient && resolver != h && !resolver.isEdge()
+		}
+		switch {
+		case h.requests == nil:
+		case alwaysAfterClient && h.settings.TrustOptions != nil:
+			warnings = append(warnings, "contember_client has already found the client, so these options of the later handler are unused: "+
+				strings.Join(h.settings.TrustOptions, ", ")+". Move them to contember_client.")
+		case h.settings.NeedsTrustedPeer && !hasProxies:
+			warnings = append(warnings, "trusted_hops, client_ip_header, user_agent_from and country_from apply only to trusted peers, "+
+				"and there are none; list your proxies in trusted_proxies")
+		}
+	}
+	return warnings
+}
+
+// serverMayTrust reports false if a server is sure to trust no proxy. Once Caddy has
+// loaded that setting, it is only in a private field.
+func serverMayTrust(server *caddyhttp.Server) bool {
+	source := reflect.ValueOf(server).Elem().FieldByName("trustedProxies")
+	return server.TrustedProxiesUnix || server.TrustedProxiesRaw != nil || !source.IsValid() || !source.IsZero()
+}

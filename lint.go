@@ -1,0 +1,52 @@
+package contember
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/caddy-contember/caddy-contember/internal/lint"
+	"github.com/caddy-contember/caddy-contember/internal/setting"
+)
+
+// lintSettings is a lint.SettingsOf.
+func lintSettings(handler caddyhttp.MiddlewareHandler) *lint.Settings {
+	switch h := handler.(type) {
+	case *ClientHandler:
+		return h.trustOptions().lintSettings(h.TrustPrivate)
+	case *Handler:
+		s := h.trustOptions().lintSettings(h.TrustPrivate != nil && *h.TrustPrivate) // off may be contember_proxy's preset
+		s.NeedsTrustedPeer = s.NeedsTrustedPeer || h.UserAgentFrom != "" || h.CountryFrom != ""
+		s.IsEdge, s.Keyed = true, h.APIKey != ""
+		s.Seals = s.Keyed && h.Sessions != sessionsPlain
+		s.HasPresets = h.TrustPrivate != nil && (h.ClientTokens != "" || !s.Keyed)
+		s.Headers = []string{headerClientIP, headerClientUserAgent, cmp.Or(h.CountryHeader, headerCountry), headerForwardedFor, headerUserAgent}
+		if s.Keyed {
+			s.Headers = append(s.Headers, headerAuthorization)
+		}
+		return s
+	default:
+		return nil
+	}
+}
+
+func (o trustOptions) lintSettings(trustPrivateWritten bool) *lint.Settings {
+	s := &lint.Settings{
+		NeedsTrustedPeer: o.TrustedHops != 0 || o.ClientIPHeader != "",
+		HasProxies: o.TrustPrivate || o.TrustedProxiesSourceRaw != nil || slices.ContainsFunc(o.TrustedProxies, func(item string) bool {
+			ranges, _, _ := setting.Ranges(item) // Provision reports any error
+			return len(ranges) > 0
+		}),
+	}
+	for option, written := range map[string]bool{
+		"trusted_proxies": o.TrustedProxies != nil, "trusted_proxies_source": o.TrustedProxiesSourceRaw != nil,
+		"trust_private": trustPrivateWritten, "client_ip_header": o.ClientIPHeader != "", "trusted_hops": o.TrustedHops != 0,
+	} {
+		if written {
+			s.TrustOptions = append(s.TrustOptions, option)
+		}
+	}
+	slices.Sort(s.TrustOptions)
+	return s
+}

@@ -46,8 +46,8 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	if err := errors.Join(h.provisionHeaders(), h.provisionCredentials()); err != nil {
 		return err
 	}
-	h.observer.warn(lint.DroppedHeader(serverOf(ctx), "country_from", h.CountryFrom))
-	h.observer.warn(lint.DroppedHeader(serverOf(ctx), "user_agent_from", h.UserAgentFrom))
+	h.observer.warn(setting.DroppedHeader(serverOf(ctx), "country_from", h.CountryFrom))
+	h.observer.warn(setting.DroppedHeader(serverOf(ctx), "user_agent_from", h.UserAgentFrom))
 	h.observer.layout(lint.Check(ctx, lintSettings))
 	return registerMetrics(ctx.GetMetricsRegistry())
 }

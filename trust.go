@@ -12,7 +12,6 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-contember/caddy-contember/internal/chain"
-	"github.com/caddy-contember/caddy-contember/internal/lint"
 	"github.com/caddy-contember/caddy-contember/internal/setting"
 )
 
@@ -46,10 +45,10 @@ func newResolver(ctx caddy.Context, options trustOptions, observer *observer) (r
 	if server != nil && options.ClientIPHeader == "" {
 		for _, name := range server.ClientIPHeaders {
 			rs.serverHeaders = append(rs.serverHeaders, http.CanonicalHeaderKey(name))
-			observer.warn(lint.DroppedHeader(server, "client_ip_headers", name))
+			observer.warn(setting.DroppedHeader(server, "client_ip_headers", name))
 		}
 	} else {
-		observer.warn(lint.DroppedHeader(server, "client_ip_header", options.ClientIPHeader))
+		observer.warn(setting.DroppedHeader(server, "client_ip_header", options.ClientIPHeader))
 	}
 	return rs, nil
 }

@@ -9,7 +9,6 @@
 //	checkClientIP       a reader of client_ip that runs before the client has been found
 //	checkTrust          trust options that have no effect
 //	checkLogCredentials a server that logs the key
-//	DroppedHeader       an option that names a header which Caddy drops
 //
 // It only produces messages for the log. No request passes through it and no guarantee of
 // the edge rests on it, so a security review can skip it.

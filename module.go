@@ -6,13 +6,16 @@ import (
 	"encoding/json"
 
 	"github.com/caddyserver/caddy/v2"
+	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/caddy-contember/caddy-contember/internal/command"
 	"github.com/caddy-contember/caddy-contember/internal/session"
 )
 
 func init() {
 	caddy.RegisterModule(new(Handler))
+	caddycmd.RegisterCommand(command.New())
 }
 
 // Handler prepares requests for a Contember engine. It finds the client behind

@@ -1,4 +1,5 @@
-package contember
+// Package command is "caddy contember": its flags, its help and its output.
+package command
 
 import (
 	"bufio"
@@ -20,8 +21,9 @@ import (
 	"github.com/caddy-contember/caddy-contember/internal/secret"
 )
 
-func init() {
-	caddycmd.RegisterCommand(caddycmd.Command{
+// New returns the command, for Caddy to register.
+func New() caddycmd.Command {
+	return caddycmd.Command{
 		Name:  "contember",
 		Short: "Commands for an edge in front of Contember",
 		CobraFunc: func(cmd *cobra.Command) {
@@ -35,7 +37,7 @@ func init() {
 				return fmt.Errorf("unknown command %s; use create-key, check or disable-key", secret.Quote(args[0]))
 			}
 		},
-	})
+	}
 }
 
 const engineAccessHelp = `Set CONTEMBER_ADMIN_TOKEN to a token with the super_admin role. It is sent to

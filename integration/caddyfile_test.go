@@ -1,4 +1,4 @@
-package contember
+package integration
 
 import (
 	"encoding/json"
@@ -8,12 +8,13 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
+	contember "github.com/caddy-contember/caddy-contember"
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
 // Users have stored both forms, so neither may change.
 func TestEveryOptionHasItsJSONTwin(t *testing.T) {
-	var h Handler
+	var h contember.Handler
 	err := h.UnmarshalCaddyfile(caddyfile.NewTestDispenser(`contember {
 		api_key {env.KEY}
 		client_tokens pass

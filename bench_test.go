@@ -14,6 +14,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
 
+	"github.com/caddy-contember/caddy-contember/internal/client"
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 	"github.com/caddy-contember/caddy-contember/internal/header"
 )
@@ -29,7 +30,8 @@ func benchmarkHandler(b *testing.B, h *Handler, headers ...string) {
 	w := httptest.NewRecorder()
 	r := NewRequest(b, "POST", "http://api.example.com/content/blog/live", nil, headers...)
 	r.RemoteAddr = PrivatePeer + ":50000"
-	r = caddyhttp.PrepareRequest(r, caddy.NewReplacer(), w, &caddyhttp.Server{Routes: caddyhttp.RouteList{{Handlers: []caddyhttp.MiddlewareHandler{h}}}})
+	replacer := caddy.NewReplacer()
+	r = caddyhttp.PrepareRequest(r, replacer, w, &caddyhttp.Server{Routes: caddyhttp.RouteList{{Handlers: []caddyhttp.MiddlewareHandler{h}}}})
 	sent, strips := r.Header, strings.HasPrefix(headers[0], clientHeaderPrefix)
 	next := caddyhttp.HandlerFunc(func(_ http.ResponseWriter, out *http.Request) error {
 		if header.First(out.Header[headerClientIP]) != PublicPeer {
@@ -38,11 +40,11 @@ func benchmarkHandler(b *testing.B, h *Handler, headers ...string) {
 		return nil
 	})
 	h.observer.logger = zap.NewNop()
-	vars, unused := r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any), *replacer(r)
+	vars, unused := r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any), *replacer
 	for b.Loop() {
 		// To the handler, it must be a new request each time.
-		delete(vars, stateVar)
-		*replacer(r) = unused
+		delete(vars, client.StateVar)
+		*replacer = unused
 		if strips {
 			r.Header = maps.Clone(sent)
 		}

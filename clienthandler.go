@@ -7,6 +7,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/caddy-contember/caddy-contember/internal/client"
 	"github.com/caddy-contember/caddy-contember/internal/lint"
 )
 
@@ -43,7 +44,7 @@ type ClientHandler struct {
 	// hops. Default: none; the client is the rightmost untrusted entry.
 	TrustedHops int `json:"trusted_hops,omitempty"`
 
-	resolver *resolver
+	resolver *client.Resolver
 }
 
 // CaddyModule returns the Caddy module information.
@@ -70,7 +71,7 @@ func (h *ClientHandler) trustOptions() trustOptions {
 
 // ServeHTTP finds the client, unless an earlier handler has.
 func (h *ClientHandler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	h.resolver.state(r)
+	h.resolver.State(r)
 	return next.ServeHTTP(w, r)
 }
 

@@ -8,6 +8,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/caddy-contember/caddy-contember/internal/client"
 	"github.com/caddy-contember/caddy-contember/internal/engine"
 	"github.com/caddy-contember/caddy-contember/internal/session"
 )
@@ -23,15 +24,15 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		session.MarkPrivate(w.Header())
 	}
 	// Caddy's own IP matchers answer the same, and the client retries after the handshake.
-	if isEarlyData(r) {
+	if client.IsEarlyData(r) {
 		return caddyhttp.Error(http.StatusTooEarly, errTooEarly)
 	}
 
 	// 1. Resolve the client, and strip what it may have forged.
-	state := h.resolver.state(r)
-	h.describer.describe(r, &state.client)
-	forged := h.headers.strip(r.Header, &state.client)
-	h.describer.readCountryPlaceholder(r, &state.client)
+	state := h.resolver.State(r)
+	h.describer.Describe(r, &state.Client)
+	forged := h.headers.strip(r.Header, &state.Client)
+	h.describer.ReadCountryPlaceholder(r, &state.Client)
 
 	// 2. Refuse a path that the engine might not read as Caddy's guards did.
 	if err := engine.CheckRouting(r.Host, originalURL(r), r.URL); err != nil {
@@ -42,7 +43,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 
 	// 3. Inject what we know.
 	outgoing, out := newOutgoingRequest(r, state)
-	h.headers.inject(out.Request, &state.client)
+	h.headers.inject(out.Request, &state.Client)
 	if outgoing.credential != credentialUntouched { // an earlier handler has done the rest
 		outgoing.restoreCredential()
 		return next.ServeHTTP(w, out.Request)
@@ -52,19 +53,20 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	if h.credentials != nil {
 		outgoing.grant = h.credentials.authorize(out)
 	}
-	state.credential, state.session = credentialNames[outgoing.credential], outgoing.session
-	h.observer.request(r, &state.client, outgoing, forged)
+	state.Credential = credentialNames[outgoing.credential]
+	state.SetSession(outgoing.session)
+	h.observer.request(r, &state.Client, outgoing, forged)
 	if outgoing.rejected {
 		h.credentials.reject(w, out, outgoing.credential)
 		return nil
 	}
-	h.headers.setForwarding(out.Request, &state.client, outgoing.flagged)
+	h.headers.setForwarding(out.Request, &state.Client, outgoing.flagged)
 
 	// 5. Seal the tokens in the reply, or keep it out of caches.
 	switch outgoing.credential {
 	case credentialBackendKey:
 		if unread := h.guard.FlagSignIns(out.Request); unread != nil {
-			r.Body, state.unreadBody = unread, unread
+			r.Body, state.UnreadBody = unread, unread
 		}
 		return h.guard.ServeBackendKey(w, out, next)
 	case credentialCookie, credentialNone:

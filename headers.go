@@ -1,11 +1,11 @@
 package contember
 
 import (
-	"cmp"
 	"net/http"
 	"slices"
 	"strings"
 
+	"github.com/caddy-contember/caddy-contember/internal/client"
 	"github.com/caddy-contember/caddy-contember/internal/header"
 )
 
@@ -31,11 +31,11 @@ type clientHeaders struct {
 // strip removes the headers that only the edge may set, and returns how many it
 // found. It works on the original request, so that no placeholder or error route
 // can hand a forged value on.
-func (h *clientHeaders) strip(headers http.Header, c *client) (forged int) {
+func (h *clientHeaders) strip(headers http.Header, c *client.Client) (forged int) {
 	for name := range headers {
 		if h.isClientHeader(name) {
 			delete(headers, name)
-			if !c.PeerTrusted() || name != c.header && !slices.Contains(h.inputs, name) {
+			if !c.PeerTrusted() || name != c.Header && !slices.Contains(h.inputs, name) {
 				forged++
 			}
 		}
@@ -50,15 +50,15 @@ func (h *clientHeaders) isClientHeader(name string) bool {
 }
 
 // inject describes the client to the engine.
-func (h *clientHeaders) inject(out *http.Request, c *client) {
-	values := []string{c.engineIP(), c.userAgent} // one allocation for both
-	if c.ip != "" {
+func (h *clientHeaders) inject(out *http.Request, c *client.Client) {
+	values := []string{c.EngineIP(), c.UserAgent} // one allocation for both
+	if c.IP != "" {
 		out.Header[headerClientIP] = values[:1:1]
 	}
 	// Sent even when empty, or the engine would record the edge's User-Agent.
 	out.Header[headerClientUserAgent] = values[1:]
-	if c.country != "" {
-		out.Header[h.country] = []string{c.country}
+	if c.Country != "" {
+		out.Header[h.country] = []string{c.Country}
 	}
 
 	// reverse_proxy deletes each header that Connection names, ours included.
@@ -80,28 +80,10 @@ func (h *clientHeaders) isOurHeader(name string) bool {
 // With a flagged credential they describe the edge, since the engine records these two
 // as the forwarder's. Any other credential may lack the flag, and then these two are all
 // that the engine knows of the client, so they describe the client.
-func (h *clientHeaders) setForwarding(out *http.Request, c *client, flagged bool) {
+func (h *clientHeaders) setForwarding(out *http.Request, c *client.Client, flagged bool) {
 	if flagged && h.forwarder != "" {
-		c.forward(out, h.forwarder, false)
+		c.SetForwarder(out, h.forwarder)
 	} else {
 		c.SetForwardedHeaders(out)
 	}
-}
-
-// SetForwardedHeaders puts the client into the X-Forwarded-For and User-Agent of out,
-// which the engine reads even when the credential has no flag.
-func (c *client) SetForwardedHeaders(out *http.Request) {
-	c.forward(out, c.userAgent, c.ip != "")
-}
-
-func (c *client) forward(out *http.Request, userAgent string, withAddress bool) {
-	out.Header[headerUserAgent] = []string{userAgent}
-	// reverse_proxy fills a missing X-Forwarded-For from RemoteAddr, and leaves
-	// out one that is nil.
-	if withAddress {
-		delete(out.Header, headerForwardedFor)
-	} else {
-		out.Header[headerForwardedFor] = nil
-	}
-	out.RemoteAddr = cmp.Or(c.remoteAddr, out.RemoteAddr)
 }

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/caddy-contember/caddy-contember/internal/client"
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
@@ -17,7 +18,7 @@ func FuzzConnectionHeader(f *testing.F) {
 			return
 		}
 		r := &http.Request{Header: http.Header{"Connection": {text, "Upgrade"}}}
-		h.inject(r, &client{ip: PublicPeer, remoteAddr: PublicPeer + ":0", country: "CZ"})
+		h.inject(r, &client.Client{IP: PublicPeer, Country: "CZ"})
 		connection := strings.Join(r.Header["Connection"], ",")
 		for name := range strings.SplitSeq(connection, ",") {
 			r.Header.Del(strings.Trim(name, " \t"))
@@ -30,7 +31,7 @@ func FuzzConnectionHeader(f *testing.F) {
 
 func TestAddingToOneHeaderLeavesTheOtherAlone(t *testing.T) {
 	r := &http.Request{Header: http.Header{}}
-	new(clientHeaders).inject(r, &client{ip: PublicPeer, remoteAddr: PublicPeer + ":0", userAgent: "real"})
+	new(clientHeaders).inject(r, &client.Client{IP: PublicPeer, UserAgent: "real"})
 	r.Header.Add(headerClientIP, ForgedIP)
 	if got := r.Header.Get(headerClientUserAgent); got != "real" {
 		t.Errorf("the User-Agent became %q", got)

@@ -9,6 +9,7 @@ import (
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/caddy-contember/caddy-contember/internal/client"
 	"github.com/caddy-contember/caddy-contember/internal/command"
 	"github.com/caddy-contember/caddy-contember/internal/session"
 )
@@ -120,8 +121,8 @@ type Handler struct {
 	SessionSecret []string `json:"session_secret,omitempty"`
 
 	// The parts, in the order in which a request meets them.
-	resolver    *resolver
-	describer   *describer
+	resolver    *client.Resolver
+	describer   *client.Describer
 	headers     *clientHeaders
 	credentials *credentials   // nil without api_key
 	guard       *session.Guard // nil without api_key

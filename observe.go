@@ -10,6 +10,8 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/caddy-contember/caddy-contember/internal/chain"
+	"github.com/caddy-contember/caddy-contember/internal/client"
+	"github.com/caddy-contember/caddy-contember/internal/header"
 	"github.com/caddy-contember/caddy-contember/internal/lint"
 )
 
@@ -46,7 +48,7 @@ var originReasons = [chain.NumOrigins]string{
 }
 
 // request counts and logs a request, once its client and its credential are known.
-func (o *observer) request(r *http.Request, c *client, out *outgoingRequest, forged int) {
+func (o *observer) request(r *http.Request, c *client.Client, out *outgoingRequest, forged int) {
 	if out.rejected {
 		metrics.tokensRejected.Inc()
 	}
@@ -54,23 +56,23 @@ func (o *observer) request(r *http.Request, c *client, out *outgoingRequest, for
 		metrics.tokensReplaced.Inc()
 		o.tokenReplaced.Do(func() {
 			o.logger.Warn("a client's own token was replaced with the backend key; if it is a project's public token, a deploy token, an API key "+
-				"or a session that should work, set client_tokens pass; if it is an app's login token, list it in public_tokens", zap.String("client_ip", c.ip))
+				"or a session that should work, set client_tokens pass; if it is an app's login token, list it in public_tokens", zap.String("client_ip", c.IP))
 		})
 	}
 	if out.nested {
 		return // the earlier handler has counted it
 	}
-	metrics.requests[out.credential][c.origin].Inc()
+	metrics.requests[out.credential][c.Origin].Inc()
 	if forged > 0 {
 		metrics.forgedHeaders.Add(float64(forged))
 	}
 	if entry := o.logger.Check(zap.DebugLevel, "resolved client"); entry != nil {
 		entry.Write(
-			zap.String("client_ip", c.ip),
-			zap.String("source", chain.OriginNames[c.origin]),
-			zap.String("reason", originReasons[c.origin]),
+			zap.String("client_ip", c.IP),
+			zap.String("source", chain.OriginNames[c.Origin]),
+			zap.String("reason", originReasons[c.Origin]),
 			zap.String("peer", r.RemoteAddr),
-			zap.String("header", c.header),
+			zap.String("header", c.Header),
 			zap.String("credential", credentialNames[out.credential]),
 			zap.Int("forged_headers", forged),
 		)
@@ -93,9 +95,9 @@ func (o *observer) layout(report lint.Report) {
 	}
 }
 
-// chainUnreadable does not log the header's text: in a wrong client_ip_header, it could
+// ChainUnreadable does not log the header's text: in a wrong client_ip_header, it could
 // be anything.
-func (o *observer) chainUnreadable(peer, header string) {
+func (o *observer) ChainUnreadable(peer, header string) {
 	metrics.unreadableChains.Inc()
 	o.unreadableChain.Do(func() {
 		o.logger.Warn("a trusted peer sent an unreadable client address, so the peer is recorded as the client",
@@ -103,14 +105,14 @@ func (o *observer) chainUnreadable(peer, header string) {
 	})
 }
 
-func (o *observer) proxyNotTrusted(peer, header string) {
+func (o *observer) ProxyNotTrusted(peer, header string) {
 	o.untrustedProxy.Do(func() {
 		o.logger.Warn("a private peer that is not trusted names a client, so the peer is recorded instead; if it is your "+
 			"load balancer, and not a NAT gateway, add it to trusted_proxies", zap.String("peer", peer), zap.String("header", header))
 	})
 }
 
-func (o *observer) clientInWrongHeader(peer, header string) {
+func (o *observer) ClientInWrongHeader(peer, header string) {
 	o.wrongHeader.Do(func() {
 		o.logger.Warn("a trusted peer names the client only in X-Contember-Client-IP, which is not read, so the peer is recorded "+
 			"instead. If it is nginx or another edge, let it add no key and send the header that is read: a plain reverse_proxy sends "+
@@ -148,7 +150,7 @@ func (o *observer) KeyRejected() {
 func (o *observer) SignInWithClientToken(r *http.Request) {
 	o.unlistedToken.Do(func() {
 		o.logger.Warn("a sign-in came with a token of its own, so its session is raw, and gets neither the flag nor the cookie; "+
-			"if that is an app's login token, list it in public_tokens", zap.String("origin", truncate(r.Header.Get("Origin"), 256)))
+			"if that is an app's login token, list it in public_tokens", zap.String("origin", header.Truncate(r.Header.Get("Origin"), 256)))
 	})
 }
 
@@ -157,8 +159,8 @@ func (o *observer) CookieRefused(r *http.Request) {
 		o.logger.Warn("a sign-in asked for the session cookie from another origin, and got none. Serve the page from the API's "+
 			"origin. If it is there, a proxy in front hides that: have it pass Host unchanged, with its port (in nginx: proxy_set_header "+
 			"Host $http_host; in a dev server: no changeOrigin), and send X-Forwarded-Proto if it ends TLS",
-			zap.String("origin", truncate(r.Header.Get("Origin"), 256)), zap.String("host", truncate(r.Host, 256)),
-			zap.String("sec_fetch_site", truncate(r.Header.Get("Sec-Fetch-Site"), 256)))
+			zap.String("origin", header.Truncate(r.Header.Get("Origin"), 256)), zap.String("host", header.Truncate(r.Host, 256)),
+			zap.String("sec_fetch_site", header.Truncate(r.Header.Get("Sec-Fetch-Site"), 256)))
 	})
 }
 
@@ -174,11 +176,11 @@ func (o *observer) ReplyBlocked(r *http.Request, reason error) {
 	metrics.repliesBlocked.Inc()
 	o.replyBlocked.Do(func() {
 		o.logger.Warn("withheld a reply that could not be searched for tokens",
-			zap.String("path", truncate(r.URL.Path, 256)), zap.String("reason", reason.Error()))
+			zap.String("path", header.Truncate(r.URL.Path, 256)), zap.String("reason", reason.Error()))
 	})
 }
 
-func (o *observer) trustsAll(option string, prefix netip.Prefix) {
+func (o *observer) TrustsAll(option string, prefix netip.Prefix) {
 	o.trustingAll.Do(func() {
 		o.logger.Warn("a range trusts every address, so no client can be told from a proxy; list only your proxies, or if "+
 			"their range is unknown and nothing can go around them, set trusted_hops", zap.String("option", option), zap.Stringer("range", prefix))

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"net/http"
 
+	"github.com/caddy-contember/caddy-contember/internal/client"
 	"github.com/caddy-contember/caddy-contember/internal/session"
 )
 
@@ -29,16 +30,16 @@ func (o *outgoingRequest) Value(key any) any {
 }
 
 // newOutgoingRequest copies r and its headers.
-func newOutgoingRequest(r *http.Request, state *requestState) (*outgoingRequest, session.Request) {
+func newOutgoingRequest(r *http.Request, state *client.State) (*outgoingRequest, session.Request) {
 	o := &outgoingRequest{Context: r.Context()}
 	o.request = *r.WithContext(o)
 	o.request.Header = maps.Clone(r.Header)
 	if earlier, ok := r.Context().Value(outgoingRequestKey{}).(*outgoingRequest); ok {
 		o.nested, o.grant = true, earlier.grant
-	} else if state.unreadBody != nil {
+	} else if state.UnreadBody != nil {
 		// This is an error route. Its request still has the drained body if a handler
 		// before the first of ours, such as tracing, had passed on a copy.
-		o.request.Body = state.unreadBody
+		o.request.Body = state.UnreadBody
 	}
 	return o, session.Request{Request: &o.request, Client: state}
 }

@@ -12,6 +12,7 @@ import (
 	"go.uber.org/zap"
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/caddy-contember/caddy-contember/internal/client"
 	"github.com/caddy-contember/caddy-contember/internal/lint"
 	"github.com/caddy-contember/caddy-contember/internal/proxies"
 	"github.com/caddy-contember/caddy-contember/internal/seal"
@@ -66,24 +67,24 @@ func (h *Handler) provisionHeaders() (err error) {
 	if h.IPv6Prefix < 0 || h.IPv6Prefix > 128 {
 		return errors.New("ipv6_prefix: must be from 1 to 128")
 	}
-	d := &describer{ipv6Prefix: h.IPv6Prefix, countryPlaceholder: h.Country}
+	d := &client.Describer{IPv6Prefix: h.IPv6Prefix, CountryPlaceholder: h.Country}
 	h.describer = d
-	if d.countryFrom, err = setting.Header("country_from", h.CountryFrom, ""); err != nil {
+	if d.CountryFrom, err = setting.Header("country_from", h.CountryFrom, ""); err != nil {
 		return err
 	}
 	country, err := setting.Header("country_header", h.CountryHeader, headerCountry)
 	if err != nil {
 		return err
 	}
-	if d.userAgentFrom, err = setting.Header("user_agent_from", h.UserAgentFrom, ""); err != nil {
+	if d.UserAgentFrom, err = setting.Header("user_agent_from", h.UserAgentFrom, ""); err != nil {
 		return err
 	}
-	h.headers.country, h.headers.inputs = country, []string{d.countryFrom, d.userAgentFrom}
+	h.headers.country, h.headers.inputs = country, []string{d.CountryFrom, d.UserAgentFrom}
 	if h.Country != "" && h.CountryFrom != "" {
 		return errors.New("country and country_from: set one of the two")
 	}
 
-	addresses, userAgents := []string{h.resolver.chainHeader, headerForwardedFor, headerClientIP}, []string{d.userAgentFrom, headerClientUserAgent}
+	addresses, userAgents := []string{h.resolver.Header, headerForwardedFor, headerClientIP}, []string{d.UserAgentFrom, headerClientUserAgent}
 	for _, clash := range []struct {
 		option, written, holds string
 		taken                  []string
@@ -223,8 +224,8 @@ func forwarderName(option string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	if name = strings.TrimSpace(name); name == "" || len(name) > maxUserAgent || !httpguts.ValidHeaderFieldValue(name) {
-		return "", fmt.Errorf("%s is not a User-Agent of 1 to %d bytes", secret.Quote(option), maxUserAgent)
+	if name = strings.TrimSpace(name); name == "" || len(name) > client.MaxUserAgent || !httpguts.ValidHeaderFieldValue(name) {
+		return "", fmt.Errorf("%s is not a User-Agent of 1 to %d bytes", secret.Quote(option), client.MaxUserAgent)
 	}
 	return name, nil
 }

@@ -12,6 +12,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddy-contember/caddy-contember/internal/chain"
+	"github.com/caddy-contember/caddy-contember/internal/client"
 	"github.com/caddy-contember/caddy-contember/internal/setting"
 )
 
@@ -24,27 +25,33 @@ type trustOptions struct {
 	TrustedHops             int
 }
 
-func newResolver(ctx caddy.Context, options trustOptions, observer *observer) (rs *resolver, err error) {
+func newResolver(ctx caddy.Context, options trustOptions, observer *observer) (rs *client.Resolver, err error) {
 	if options.TrustedHops < 0 {
 		return nil, errors.New("trusted_hops: must be 1 or more")
 	}
-	rs = &resolver{trustPrivate: options.TrustPrivate, trusted: chain.Trusted{Hops: options.TrustedHops}, observer: observer}
-	if err := rs.loadRanges(options.TrustedProxies); err != nil {
+	rs = &client.Resolver{TrustPrivate: options.TrustPrivate, Trusted: chain.Trusted{Hops: options.TrustedHops}, Observer: observer}
+	ranges, err := loadRanges(options.TrustedProxies, observer)
+	if err != nil {
 		return nil, fmt.Errorf("trusted_proxies: %w", err)
 	}
-	if rs.source, err = loadSource(ctx, options); err != nil {
+	rs.CheckRanges("trusted_proxies", ranges)
+	if options.TrustPrivate {
+		ranges = append(ranges, chain.PrivateRanges...)
+	}
+	rs.Trusted.Fixed = chain.NewTrie(ranges)
+	if rs.Source, err = loadSource(ctx, options); err != nil {
 		return nil, fmt.Errorf("trusted_proxies_source: %w", err)
 	}
-	if rs.chainHeader, err = setting.Header("client_ip_header", options.ClientIPHeader, headerForwardedFor); err != nil {
+	if rs.Header, err = setting.Header("client_ip_header", options.ClientIPHeader, headerForwardedFor); err != nil {
 		return nil, err
 	}
 	server := serverOf(ctx)
 	if server != nil && server.TrustedProxiesStrict > 0 {
-		rs.strictServer = server
+		rs.StrictServer = server
 	}
 	if server != nil && options.ClientIPHeader == "" {
 		for _, name := range server.ClientIPHeaders {
-			rs.serverHeaders = append(rs.serverHeaders, http.CanonicalHeaderKey(name))
+			rs.ServerHeaders = append(rs.ServerHeaders, http.CanonicalHeaderKey(name))
 			observer.warn(setting.DroppedHeader(server, "client_ip_headers", name))
 		}
 	} else {
@@ -59,26 +66,20 @@ func serverOf(ctx caddy.Context) *caddyhttp.Server {
 	return server
 }
 
-func (rs *resolver) loadRanges(items []string) error {
-	var ranges []netip.Prefix
+func loadRanges(items []string, observer *observer) (ranges []netip.Prefix, err error) {
 	var empty []string
 	for _, item := range items {
 		parsed, placeholders, err := setting.Ranges(item)
 		if err != nil {
-			return err
+			return nil, err
 		}
 		ranges, empty = append(ranges, parsed...), append(empty, placeholders...)
 	}
 	if empty != nil {
-		rs.observer.logger.Warn("a file or a variable of trusted_proxies has no range in it, so your proxies will be recorded as the "+
+		observer.logger.Warn("a file or a variable of trusted_proxies has no range in it, so your proxies will be recorded as the "+
 			"clients; fill the file and run caddy reload --force, or set the variable and restart", zap.Strings("empty", empty))
 	}
-	rs.checkRanges("trusted_proxies", ranges)
-	if rs.trustPrivate {
-		ranges = append(ranges, chain.PrivateRanges...)
-	}
-	rs.trusted.Fixed = chain.NewTrie(ranges)
-	return nil
+	return ranges, nil
 }
 
 // loadSource returns nil if options name none.

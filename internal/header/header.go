@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"unicode/utf8"
 )
 
 // First returns the first line of a header, which is the one the engine reads.
@@ -53,4 +54,17 @@ func Trim(s string) string {
 		s = s[:len(s)-1]
 	}
 	return s
+}
+
+// Truncate cuts s to at most n bytes, and not inside a UTF-8 sequence.
+func Truncate(s string, n int) string {
+	if len(s) <= n {
+		return s
+	}
+	for end := n; end > n-utf8.UTFMax; end-- {
+		if utf8.RuneStart(s[end]) {
+			return s[:end]
+		}
+	}
+	return s[:n]
 }

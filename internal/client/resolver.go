@@ -1,4 +1,4 @@
-package contember
+package client
 
 import (
 	"cmp"
@@ -13,86 +13,97 @@ import (
 	"github.com/caddy-contember/caddy-contember/internal/header"
 )
 
-// resolver finds a client's address behind trusted proxies.
-type resolver struct {
-	trustPrivate bool
-	trusted      chain.Trusted
-	source       caddyhttp.IPRangeSource // may be nil
+// Observer is told what a Resolver finds amiss.
+type Observer interface {
+	TrustsAll(option string, prefix netip.Prefix)
+	ProxyNotTrusted(peer, header string)
+	ClientInWrongHeader(peer, header string)
+	ChainUnreadable(peer, header string)
+}
+
+// Resolver finds a client's address behind trusted proxies.
+type Resolver struct {
+	TrustPrivate bool
+	Trusted      chain.Trusted
+	Source       caddyhttp.IPRangeSource // may be nil
 	sourceTrie   chain.TrieCache
 
-	chainHeader   string
-	serverHeaders []string // replace chainHeader for a peer that the server trusts
+	Header        string
+	ServerHeaders []string // replace Header for a peer that the server trusts
 
 	// The server, if it has trusted_proxies_strict. Its ranges then count for hops too.
 	// Any other server vouches for peers only: it may trust private_ranges, and to apply
 	// that to hops would pass over the users in an office.
-	strictServer *caddyhttp.Server
+	StrictServer *caddyhttp.Server
 
-	observer *observer
+	Observer Observer
 }
 
 // resolve works out who sent r. It never reads Caddy's client_ip, which by default is
 // the leftmost entry of X-Forwarded-For: the one that clients write.
-func (rs *resolver) resolve(r *http.Request) client {
-	trusted := rs.trusted
-	if rs.source != nil {
-		ranges := rs.source.GetIPRanges(r)
+func (rs *Resolver) resolve(r *http.Request) Client {
+	trusted := rs.Trusted
+	if rs.Source != nil {
+		ranges := rs.Source.GetIPRanges(r)
 		var built bool
 		if trusted.Changing, built = rs.sourceTrie.Get(ranges); built {
-			rs.checkRanges("trusted_proxies_source", ranges)
+			rs.CheckRanges("trusted_proxies_source", ranges)
 		}
 	}
 
-	c := client{header: rs.chainHeader}
+	c := Client{Header: rs.Header}
 	peer, hasAddr := chain.ParseAddress(r.RemoteAddr)
 	switch c.addr = peer; {
-	case isEarlyData(r), isTemplateInclude(r):
+	case IsEarlyData(r), isTemplateInclude(r):
 	case serverTrustsPeer(r):
-		c.header = rs.serverHeader(r)
+		c.Header = rs.serverHeader(r)
 		fallthrough
-	case hasAddr && trusted.Contains(peer), !hasAddr && rs.trustPrivate && overUnixSocket(r):
-		if rs.strictServer != nil {
-			trusted.Also = func(hop netip.Addr) bool { return serverTrusts(rs.strictServer, r, hop) }
+	case hasAddr && trusted.Contains(peer), !hasAddr && rs.TrustPrivate && overUnixSocket(r):
+		if rs.StrictServer != nil {
+			trusted.Also = func(hop netip.Addr) bool { return serverTrusts(rs.StrictServer, r, hop) }
 		}
-		c.addr, c.origin = chain.Resolve(peer, r.Header[c.header], chain.FormatOf(c.header), trusted)
-		if r.Header[c.header] == nil && r.Header[headerClientIP] != nil {
-			rs.observer.clientInWrongHeader(r.RemoteAddr, c.header)
+		c.addr, c.Origin = chain.Resolve(peer, r.Header[c.Header], chain.FormatOf(c.Header), trusted)
+		if r.Header[c.Header] == nil && namesClientToEngine(r) {
+			rs.Observer.ClientInWrongHeader(r.RemoteAddr, c.Header)
 		}
-	case (r.Header[rs.chainHeader] != nil || r.Header[headerClientIP] != nil) && (chain.LooksInternal(peer) || overUnixSocket(r)):
-		rs.observer.proxyNotTrusted(r.RemoteAddr, rs.chainHeader)
+	case (r.Header[rs.Header] != nil || namesClientToEngine(r)) && (chain.LooksInternal(peer) || overUnixSocket(r)):
+		rs.Observer.ProxyNotTrusted(r.RemoteAddr, rs.Header)
 	}
-	if c.origin == chain.FromUnreadableChain {
-		rs.observer.chainUnreadable(r.RemoteAddr, c.header)
+	if c.Origin == chain.FromUnreadableChain {
+		rs.Observer.ChainUnreadable(r.RemoteAddr, c.Header)
 	}
 	if c.addr.IsValid() {
 		c.remoteAddr = netip.AddrPortFrom(c.addr, 0).String()
-		c.ip = c.engineIP()
+		c.IP = c.EngineIP()
 	}
 	return c
 }
 
-// checkRanges warns of a range that makes every entry a proxy's.
-func (rs *resolver) checkRanges(option string, ranges []netip.Prefix) {
+// CheckRanges warns of a range that makes every entry a proxy's.
+func (rs *Resolver) CheckRanges(option string, ranges []netip.Prefix) {
 	for _, prefix := range ranges {
-		if rs.trusted.Hops == 0 && chain.UnmapPrefix(prefix).Bits() == 0 {
-			rs.observer.trustsAll(option, prefix)
+		if rs.Trusted.Hops == 0 && chain.UnmapPrefix(prefix).Bits() == 0 {
+			rs.Observer.TrustsAll(option, prefix)
 		}
 	}
 }
 
 // serverHeader returns the first of the server's client_ip_headers that r has. The
 // operator has vouched for those only: any other may be the client's own.
-func (rs *resolver) serverHeader(r *http.Request) string {
-	for _, name := range rs.serverHeaders {
+func (rs *Resolver) serverHeader(r *http.Request) string {
+	for _, name := range rs.ServerHeaders {
 		if r.Header[name] != nil {
 			return name
 		}
 	}
-	return cmp.Or(header.First(rs.serverHeaders), rs.chainHeader)
+	return cmp.Or(header.First(rs.ServerHeaders), rs.Header)
 }
 
-// isEarlyData reports whether r came as QUIC 0-RTT data, whose source address can be spoofed.
-func isEarlyData(r *http.Request) bool { return r.TLS != nil && !r.TLS.HandshakeComplete }
+// namesClientToEngine reports whether the peer has written r as if we were the engine.
+func namesClientToEngine(r *http.Request) bool { return r.Header["X-Contember-Client-Ip"] != nil }
+
+// IsEarlyData reports whether r came as QUIC 0-RTT data, whose source address can be spoofed.
+func IsEarlyData(r *http.Request) bool { return r.TLS != nil && !r.TLS.HandshakeComplete }
 
 // isTemplateInclude reports whether r is a request of Caddy's own httpInclude. It
 // has the headers of a client, whoever that is, and a made-up peer on loopback.

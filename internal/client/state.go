@@ -1,4 +1,4 @@
-package contember
+package client
 
 import (
 	"crypto/sha256"
@@ -12,53 +12,54 @@ import (
 	"github.com/caddy-contember/caddy-contember/internal/chain"
 )
 
-// requestState is what our handlers know about one request. It is kept among Caddy's
+// State is what our handlers know about one request. It is kept among Caddy's
 // variables, which all copies of the request share, error routes included. A later
 // handler needs it, since an earlier one has removed the headers that named the client.
-type requestState struct {
-	client
+type State struct {
+	Client
 
-	credential string // its name, once a handler has chosen one
+	Credential string // its name, once a handler has chosen one
 	session    string // the raw token, if it came sealed or is being sealed
 
 	// Stands in for the request's body once flag_sessions has read from that. It has
 	// all that the client sent, for an error route that tries another engine.
-	unreadBody io.ReadCloser
+	UnreadBody io.ReadCloser
 }
 
-const stateVar = "contember.request_state"
+// StateVar is the name of that variable.
+const StateVar = "contember.request_state"
 
 // String keeps the session out of any placeholder that names the variable.
-func (*requestState) String() string { return "" }
+func (*State) String() string { return "" }
 
-// state returns the state of r. The first handler to ask finds the client, and makes
+// State returns the state of r. The first handler to ask finds the client, and makes
 // the rest of Caddy, access logs included, agree with the engine about its address.
-func (rs *resolver) state(r *http.Request) *requestState {
+func (rs *Resolver) State(r *http.Request) *State {
 	vars := r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any)
-	state, known := vars[stateVar].(*requestState)
+	state, known := vars[StateVar].(*State)
 	if !known {
-		state = &requestState{client: rs.resolve(r)}
-		vars[stateVar], vars[caddyhttp.ClientIPVarKey] = state, state.ip
+		state = &State{Client: rs.resolve(r)}
+		vars[StateVar], vars[caddyhttp.ClientIPVarKey] = state, state.IP
 		replacer(r).Map(state.placeholder)
 	}
 	return state
 }
 
-// SetSession takes the token that a sign-in has made.
-func (s *requestState) SetSession(token string) { s.session = token }
+// SetSession takes the raw token of the request's session, or of one that it has made.
+func (s *State) SetSession(token string) { s.session = token }
 
 // placeholder serves {http.contember.*}. Nothing is computed until one is read.
-func (s *requestState) placeholder(key string) (any, bool) {
+func (s *State) placeholder(key string) (any, bool) {
 	name, ours := strings.CutPrefix(key, "http.contember.")
 	switch {
 	case !ours:
 		return nil, false
 	case name == "client_ip":
-		return s.ip, true
+		return s.IP, true
 	case name == "source":
-		return chain.OriginNames[s.origin], true
+		return chain.OriginNames[s.Origin], true
 	case name == "credential":
-		return s.credential, true
+		return s.Credential, true
 	case name == "session" && s.session != "":
 		// The engine's token_hash starts the same way.
 		hash := sha256.Sum256([]byte(s.session))

@@ -131,9 +131,14 @@ func WithGlobals(options, config string) string {
 // accept a connection on the old one, and drop it.
 func (e *Edge) Load(caddyfile string) {
 	e.T.Helper()
-	e.Addr = FreeAddr(e.T)
-	if err := e.TryLoad(caddyfile); err != nil {
-		e.T.Fatal(err)
+	for tries := 1; ; tries++ {
+		e.Addr = FreeAddr(e.T)
+		switch err := e.TryLoad(caddyfile); {
+		case err == nil:
+			return
+		case tries == 3 || !strings.Contains(err.Error(), "address already in use"): // a connection can take the port meanwhile
+			e.T.Fatal(err)
+		}
 	}
 }
 

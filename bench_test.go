@@ -17,6 +17,7 @@ import (
 	"github.com/caddy-contember/caddy-contember/internal/client"
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 	"github.com/caddy-contember/caddy-contember/internal/header"
+	"github.com/caddy-contember/caddy-contember/internal/observe"
 )
 
 // benchmarkHandler times the handler alone, with nothing after it.
@@ -39,7 +40,7 @@ func benchmarkHandler(b *testing.B, h *Handler, headers ...string) {
 		}
 		return nil
 	})
-	h.observer.logger = zap.NewNop()
+	h.observer = observe.New(zap.NewNop())
 	vars, unused := r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any), *replacer
 	for b.Loop() {
 		// To the handler, it must be a new request each time.

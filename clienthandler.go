@@ -9,6 +9,7 @@ import (
 
 	"github.com/caddy-contember/caddy-contember/internal/client"
 	"github.com/caddy-contember/caddy-contember/internal/lint"
+	"github.com/caddy-contember/caddy-contember/internal/observe"
 )
 
 func init() {
@@ -57,12 +58,12 @@ func (*ClientHandler) CaddyModule() caddy.ModuleInfo {
 
 // Provision checks the configuration.
 func (h *ClientHandler) Provision(ctx caddy.Context) (err error) {
-	observer := newObserver(ctx.Logger())
+	observer := observe.New(ctx.Logger())
 	if h.resolver, err = newResolver(ctx, h.trustOptions(), observer); err != nil {
 		return err
 	}
-	observer.layout(lint.Check(ctx, lintSettings))
-	return registerMetrics(ctx.GetMetricsRegistry())
+	observer.Layout(lint.Check(ctx, lintSettings))
+	return observe.RegisterMetrics(ctx.GetMetricsRegistry())
 }
 
 func (h *ClientHandler) trustOptions() trustOptions {

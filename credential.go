@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"slices"
 
+	"github.com/caddy-contember/caddy-contember/internal/credential"
 	"github.com/caddy-contember/caddy-contember/internal/engine"
 	"github.com/caddy-contember/caddy-contember/internal/header"
 	"github.com/caddy-contember/caddy-contember/internal/seal"
@@ -17,22 +18,6 @@ const (
 	// Contember's admin sends this where it expects its host to supply a key.
 	loginPlaceholder = "__LOGIN_TOKEN__"
 )
-
-// credential says what a request carries to the engine.
-type credential uint8
-
-const (
-	credentialUntouched  credential = iota // there is no api_key
-	credentialBackendKey                   // the api_key
-	credentialSealed                       // the session in a sealed token
-	credentialCookie                       // the session in the cookie
-	credentialClient                       // the client's own, passed on
-	credentialNone                         // a session was asked for, and there is none
-	numCredentials
-)
-
-// credentialNames are label values of a metric, and so public API.
-var credentialNames = [numCredentials]string{"untouched", "backend_key", "sealed", "cookie", "client", "none"}
 
 // privilegedHeaders make the engine do more for a key than its plain roles. They
 // are for the key's owner, not for a caller who borrows it.
@@ -56,7 +41,7 @@ type credentials struct {
 type grant struct {
 	authorization []string // the header that the engine gets
 	session       string   // the token that was opened, if any
-	credential    credential
+	kind          credential.Kind
 	flagged       bool // the engine is known to believe our headers
 	replaced      bool // the client sent a token of its own, and it was dropped
 	rejected      bool // a sealed token did not open, so the request must go no further
@@ -69,7 +54,7 @@ func (c *credentials) authorize(out session.Request) grant {
 	if out.Header[headerAuthorization] = g.authorization; g.authorization == nil {
 		delete(out.Header, headerAuthorization)
 	}
-	if g.credential == credentialBackendKey {
+	if g.kind == credential.BackendKey {
 		for _, name := range privilegedHeaders {
 			delete(out.Header, name)
 		}
@@ -87,19 +72,19 @@ func (c *credentials) choose(out session.Request) grant {
 	case token == session.Placeholder:
 		sealed, ok := c.cookie.Read(out)
 		if !ok {
-			return grant{credential: credentialNone}
+			return grant{kind: credential.MissingCookie}
 		}
-		return c.open(credentialCookie, sealed)
+		return c.open(credential.Cookie, sealed)
 
 	case seal.LooksSealed(token):
-		return c.open(credentialSealed, token)
+		return c.open(credential.Sealed, token)
 
 	case c.pass && bearer && !slices.Contains(c.public, token):
-		return grant{credential: credentialClient, authorization: []string{sent}}
+		return grant{kind: credential.ClientToken, authorization: []string{sent}}
 
 	default:
 		replaced := token != "" && !slices.Contains(c.public, token)
-		return grant{credential: credentialBackendKey, authorization: []string{c.backendKey}, flagged: true, replaced: replaced}
+		return grant{kind: credential.BackendKey, authorization: []string{c.backendKey}, flagged: true, replaced: replaced}
 	}
 }
 
@@ -109,18 +94,18 @@ func asksForCookie(r *http.Request) bool {
 }
 
 // open grants the session inside a sealed token.
-func (c *credentials) open(from credential, sealed string) grant {
+func (c *credentials) open(from credential.Kind, sealed string) grant {
 	value, ok := c.keyring.AppendOpened(append(make([]byte, 0, 64), bearerPrefix...), sealed)
 	if !ok {
-		return grant{credential: from, rejected: true}
+		return grant{kind: from, rejected: true}
 	}
 	text := string(value)
-	return grant{credential: from, authorization: []string{text}, session: text[len(bearerPrefix):], flagged: seal.IsFlagged(sealed)}
+	return grant{kind: from, authorization: []string{text}, session: text[len(bearerPrefix):], flagged: seal.IsFlagged(sealed)}
 }
 
 // reject answers a request whose sealed token did not open.
-func (c *credentials) reject(w http.ResponseWriter, r session.Request, from credential) {
-	if from == credentialCookie {
+func (c *credentials) reject(w http.ResponseWriter, r session.Request, from credential.Kind) {
+	if from == credential.Cookie {
 		c.cookie.Clear(w, r)
 	}
 	w.Header().Set("WWW-Authenticate", `Bearer error="invalid_token"`)

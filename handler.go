@@ -9,6 +9,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-contember/caddy-contember/internal/client"
+	"github.com/caddy-contember/caddy-contember/internal/credential"
 	"github.com/caddy-contember/caddy-contember/internal/engine"
 	"github.com/caddy-contember/caddy-contember/internal/session"
 )
@@ -36,7 +37,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 
 	// 2. Refuse a path that the engine might not read as Caddy's guards did.
 	if err := engine.CheckRouting(r.Host, originalURL(r), r.URL); err != nil {
-		h.observer.unroutable()
+		h.observer.Unroutable()
 		engine.WriteError(w, r, http.StatusBadRequest, "The edge cannot route this request safely: "+err.Error())
 		return nil
 	}
@@ -44,7 +45,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	// 3. Inject what we know.
 	outgoing, out := newOutgoingRequest(r, state)
 	h.headers.inject(out.Request, &state.Client)
-	if outgoing.credential != credentialUntouched { // an earlier handler has done the rest
+	if outgoing.kind != credential.Unchosen { // an earlier handler has done the rest
 		outgoing.restoreCredential()
 		return next.ServeHTTP(w, out.Request)
 	}
@@ -53,25 +54,31 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	if h.credentials != nil {
 		outgoing.grant = h.credentials.authorize(out)
 	}
-	state.Credential = credentialNames[outgoing.credential]
+	state.Credential = outgoing.kind.String()
 	state.SetSession(outgoing.session)
-	h.observer.request(r, &state.Client, outgoing, forged)
+	if !outgoing.nested { // otherwise the earlier handler has counted it
+		h.observer.Request(r, &state.Client, outgoing.kind, forged)
+	}
+	if outgoing.replaced {
+		h.observer.TokenReplaced(&state.Client)
+	}
 	if outgoing.rejected {
-		h.credentials.reject(w, out, outgoing.credential)
+		h.observer.TokenRejected()
+		h.credentials.reject(w, out, outgoing.kind)
 		return nil
 	}
 	h.headers.setForwarding(out.Request, &state.Client, outgoing.flagged)
 
 	// 5. Seal the tokens in the reply, or keep it out of caches.
-	switch outgoing.credential {
-	case credentialBackendKey:
+	switch outgoing.kind {
+	case credential.BackendKey:
 		if unread := h.guard.FlagSignIns(out.Request); unread != nil {
 			r.Body, state.UnreadBody = unread, unread
 		}
 		return h.guard.ServeBackendKey(w, out, next)
-	case credentialCookie, credentialNone:
-		return h.guard.ServePlaceholder(w, out, next, outgoing.credential == credentialCookie)
-	case credentialClient:
+	case credential.Cookie, credential.MissingCookie:
+		return h.guard.ServePlaceholder(w, out, next, outgoing.kind == credential.Cookie)
+	case credential.ClientToken:
 		return h.guard.ServeClientToken(w, out, next)
 	default:
 		return next.ServeHTTP(w, out.Request)

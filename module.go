@@ -11,6 +11,7 @@ import (
 
 	"github.com/caddy-contember/caddy-contember/internal/client"
 	"github.com/caddy-contember/caddy-contember/internal/command"
+	"github.com/caddy-contember/caddy-contember/internal/observe"
 	"github.com/caddy-contember/caddy-contember/internal/session"
 )
 
@@ -126,7 +127,7 @@ type Handler struct {
 	headers     *clientHeaders
 	credentials *credentials   // nil without api_key
 	guard       *session.Guard // nil without api_key
-	observer    *observer
+	observer    *observe.Observer
 }
 
 // CaddyModule returns the Caddy module information.

@@ -14,6 +14,7 @@ import (
 
 	"github.com/caddy-contember/caddy-contember/internal/client"
 	"github.com/caddy-contember/caddy-contember/internal/lint"
+	"github.com/caddy-contember/caddy-contember/internal/observe"
 	"github.com/caddy-contember/caddy-contember/internal/proxies"
 	"github.com/caddy-contember/caddy-contember/internal/seal"
 	"github.com/caddy-contember/caddy-contember/internal/secret"
@@ -38,7 +39,7 @@ var (
 
 // Provision checks the configuration and builds the handler's parts from it.
 func (h *Handler) Provision(ctx caddy.Context) error {
-	h.observer = newObserver(ctx.Logger())
+	h.observer = observe.New(ctx.Logger())
 	h.headers = new(clientHeaders)
 	var err error
 	if h.resolver, err = newResolver(ctx, h.trustOptions(), h.observer); err != nil {
@@ -47,10 +48,10 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	if err := errors.Join(h.provisionHeaders(), h.provisionCredentials()); err != nil {
 		return err
 	}
-	h.observer.warn(setting.DroppedHeader(serverOf(ctx), "country_from", h.CountryFrom))
-	h.observer.warn(setting.DroppedHeader(serverOf(ctx), "user_agent_from", h.UserAgentFrom))
-	h.observer.layout(lint.Check(ctx, lintSettings))
-	return registerMetrics(ctx.GetMetricsRegistry())
+	h.observer.Warn(setting.DroppedHeader(serverOf(ctx), "country_from", h.CountryFrom))
+	h.observer.Warn(setting.DroppedHeader(serverOf(ctx), "user_agent_from", h.UserAgentFrom))
+	h.observer.Layout(lint.Check(ctx, lintSettings))
+	return observe.RegisterMetrics(ctx.GetMetricsRegistry())
 }
 
 func (h *Handler) trustOptions() trustOptions {
@@ -143,7 +144,7 @@ func (h *Handler) provisionCredentials() error {
 		return fmt.Errorf("session_secret: %w", err)
 	}
 	if sealing && len(h.SessionSecret) == 0 && len(key) < setting.MinSecretLength {
-		h.observer.logger.Warn("api_key is too short to seal sessions safely; set session_secret", zap.Int("min_length", setting.MinSecretLength))
+		h.observer.Warn("api_key is too short to seal sessions safely; set session_secret", zap.Int("min_length", setting.MinSecretLength))
 	}
 
 	cookie, err := session.NewCookie(h.CookieName, h.Sessions == sessionsCookie, h.observer)
@@ -165,7 +166,7 @@ func (h *Handler) warnOfMistakenSecrets() {
 		for _, item := range items {
 			value, _ := setting.Secret(item) // any error stops the load
 			if mistake := setting.Mistake(value); mistake != "" {
-				h.observer.warn(option + " " + mistake + ". Any sessions that were sealed with the present value end when you correct it.")
+				h.observer.Warn(option + " " + mistake + ". Any sessions that were sealed with the present value end when you correct it.")
 			}
 		}
 	}

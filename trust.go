@@ -13,6 +13,7 @@ import (
 
 	"github.com/caddy-contember/caddy-contember/internal/chain"
 	"github.com/caddy-contember/caddy-contember/internal/client"
+	"github.com/caddy-contember/caddy-contember/internal/observe"
 	"github.com/caddy-contember/caddy-contember/internal/setting"
 )
 
@@ -25,7 +26,7 @@ type trustOptions struct {
 	TrustedHops             int
 }
 
-func newResolver(ctx caddy.Context, options trustOptions, observer *observer) (rs *client.Resolver, err error) {
+func newResolver(ctx caddy.Context, options trustOptions, observer *observe.Observer) (rs *client.Resolver, err error) {
 	if options.TrustedHops < 0 {
 		return nil, errors.New("trusted_hops: must be 1 or more")
 	}
@@ -52,10 +53,10 @@ func newResolver(ctx caddy.Context, options trustOptions, observer *observer) (r
 	if server != nil && options.ClientIPHeader == "" {
 		for _, name := range server.ClientIPHeaders {
 			rs.ServerHeaders = append(rs.ServerHeaders, http.CanonicalHeaderKey(name))
-			observer.warn(setting.DroppedHeader(server, "client_ip_headers", name))
+			observer.Warn(setting.DroppedHeader(server, "client_ip_headers", name))
 		}
 	} else {
-		observer.warn(setting.DroppedHeader(server, "client_ip_header", options.ClientIPHeader))
+		observer.Warn(setting.DroppedHeader(server, "client_ip_header", options.ClientIPHeader))
 	}
 	return rs, nil
 }
@@ -66,7 +67,7 @@ func serverOf(ctx caddy.Context) *caddyhttp.Server {
 	return server
 }
 
-func loadRanges(items []string, observer *observer) (ranges []netip.Prefix, err error) {
+func loadRanges(items []string, observer *observe.Observer) (ranges []netip.Prefix, err error) {
 	var empty []string
 	for _, item := range items {
 		parsed, placeholders, err := setting.Ranges(item)
@@ -76,7 +77,7 @@ func loadRanges(items []string, observer *observer) (ranges []netip.Prefix, err 
 		ranges, empty = append(ranges, parsed...), append(empty, placeholders...)
 	}
 	if empty != nil {
-		observer.logger.Warn("a file or a variable of trusted_proxies has no range in it, so your proxies will be recorded as the "+
+		observer.Warn("a file or a variable of trusted_proxies has no range in it, so your proxies will be recorded as the "+
 			"clients; fill the file and run caddy reload --force, or set the variable and restart", zap.Strings("empty", empty))
 	}
 	return ranges, nil

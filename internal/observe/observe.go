@@ -1,4 +1,5 @@
-package contember
+// Package observe turns what the other parts report into logs and metrics.
+package observe
 
 import (
 	"net/http"
@@ -11,12 +12,13 @@ import (
 
 	"github.com/caddy-contember/caddy-contember/internal/chain"
 	"github.com/caddy-contember/caddy-contember/internal/client"
+	"github.com/caddy-contember/caddy-contember/internal/credential"
 	"github.com/caddy-contember/caddy-contember/internal/header"
 	"github.com/caddy-contember/caddy-contember/internal/lint"
 )
 
-// observer turns what the other parts report into logs and metrics.
-type observer struct {
+// Observer takes the reports of one handler.
+type Observer struct {
 	logger *zap.Logger
 
 	// Requests can cause one warning of a kind per minute. The counters have the
@@ -27,7 +29,8 @@ type observer struct {
 	httpsNotStated sync.Once // it has no counter, and every sign-in would repeat it
 }
 
-func newObserver(logger *zap.Logger) *observer { return &observer{logger: logger} }
+// New returns an Observer that writes to logger.
+func New(logger *zap.Logger) *Observer { return &Observer{logger: logger} }
 
 // oncePerMinute limits how often a warning is logged. Its zero value is ready for use.
 type oncePerMinute struct {
@@ -47,22 +50,21 @@ var originReasons = [chain.NumOrigins]string{
 	chain.FromUnreadableChain: "the peer is trusted, but the header has an entry that is no address",
 }
 
-// request counts and logs a request, once its client and its credential are known.
-func (o *observer) request(r *http.Request, c *client.Client, out *outgoingRequest, forged int) {
-	if out.rejected {
-		metrics.tokensRejected.Inc()
-	}
-	if out.replaced {
-		metrics.tokensReplaced.Inc()
-		o.tokenReplaced.Do(func() {
-			o.logger.Warn("a client's own token was replaced with the backend key; if it is a project's public token, a deploy token, an API key "+
-				"or a session that should work, set client_tokens pass; if it is an app's login token, list it in public_tokens", zap.String("client_ip", c.IP))
-		})
-	}
-	if out.nested {
-		return // the earlier handler has counted it
-	}
-	metrics.requests[out.credential][c.Origin].Inc()
+// TokenRejected is for a sealed token or a cookie that did not open.
+func (*Observer) TokenRejected() { metrics.tokensRejected.Inc() }
+
+// TokenReplaced is for a client's own token that gave way to the backend key.
+func (o *Observer) TokenReplaced(c *client.Client) {
+	metrics.tokensReplaced.Inc()
+	o.tokenReplaced.Do(func() {
+		o.logger.Warn("a client's own token was replaced with the backend key; if it is a project's public token, a deploy token, an API key "+
+			"or a session that should work, set client_tokens pass; if it is an app's login token, list it in public_tokens", zap.String("client_ip", c.IP))
+	})
+}
+
+// Request counts and logs a request, once its client and its credential are known.
+func (o *Observer) Request(r *http.Request, c *client.Client, kind credential.Kind, forged int) {
+	metrics.requests[kind][c.Origin].Inc()
 	if forged > 0 {
 		metrics.forgedHeaders.Add(float64(forged))
 	}
@@ -73,22 +75,23 @@ func (o *observer) request(r *http.Request, c *client.Client, out *outgoingReque
 			zap.String("reason", originReasons[c.Origin]),
 			zap.String("peer", r.RemoteAddr),
 			zap.String("header", c.Header),
-			zap.String("credential", credentialNames[out.credential]),
+			zap.Stringer("credential", kind),
 			zap.Int("forged_headers", forged),
 		)
 	}
 }
 
-// warn takes a finding at load, or "" for none.
-func (o *observer) warn(warning string) {
+// Warn takes a finding at load, or "" for none.
+func (o *Observer) Warn(warning string, fields ...zap.Field) {
 	if warning != "" {
-		o.logger.Warn(warning)
+		o.logger.Warn(warning, fields...)
 	}
 }
 
-func (o *observer) layout(report lint.Report) {
+// Layout logs the findings of the layout checks.
+func (o *Observer) Layout(report lint.Report) {
 	for _, warning := range report.Warnings {
-		o.warn(warning)
+		o.Warn(warning)
 	}
 	for _, note := range report.Notes {
 		o.logger.Info(note)
@@ -97,7 +100,7 @@ func (o *observer) layout(report lint.Report) {
 
 // ChainUnreadable does not log the header's text: in a wrong client_ip_header, it could
 // be anything.
-func (o *observer) ChainUnreadable(peer, header string) {
+func (o *Observer) ChainUnreadable(peer, header string) {
 	metrics.unreadableChains.Inc()
 	o.unreadableChain.Do(func() {
 		o.logger.Warn("a trusted peer sent an unreadable client address, so the peer is recorded as the client",
@@ -105,14 +108,16 @@ func (o *observer) ChainUnreadable(peer, header string) {
 	})
 }
 
-func (o *observer) ProxyNotTrusted(peer, header string) {
+// ProxyNotTrusted is for a private peer that names a client, and is not believed.
+func (o *Observer) ProxyNotTrusted(peer, header string) {
 	o.untrustedProxy.Do(func() {
 		o.logger.Warn("a private peer that is not trusted names a client, so the peer is recorded instead; if it is your "+
 			"load balancer, and not a NAT gateway, add it to trusted_proxies", zap.String("peer", peer), zap.String("header", header))
 	})
 }
 
-func (o *observer) ClientInWrongHeader(peer, header string) {
+// ClientInWrongHeader is for a trusted peer that names the client in a header which is not read.
+func (o *Observer) ClientInWrongHeader(peer, header string) {
 	o.wrongHeader.Do(func() {
 		o.logger.Warn("a trusted peer names the client only in X-Contember-Client-IP, which is not read, so the peer is recorded "+
 			"instead. If it is nginx or another edge, let it add no key and send the header that is read: a plain reverse_proxy sends "+
@@ -121,11 +126,14 @@ func (o *observer) ClientInWrongHeader(peer, header string) {
 	})
 }
 
-func (*observer) unroutable() { metrics.unroutable.Inc() }
+// Unroutable is for a request that was refused for its path or its host.
+func (*Observer) Unroutable() { metrics.unroutable.Inc() }
 
-func (*observer) TokensSealed(count int) { metrics.tokensSealed.Add(float64(count)) }
+// TokensSealed counts the tokens of one reply.
+func (*Observer) TokensSealed(count int) { metrics.tokensSealed.Add(float64(count)) }
 
-func (o *observer) FlagAsked(flagged bool, err error) {
+// FlagAsked takes the engine's answer about a new session, or why there is none.
+func (o *Observer) FlagAsked(flagged bool, err error) {
 	switch {
 	case err != nil:
 		metrics.flagUnknown.Inc()
@@ -140,21 +148,24 @@ func (o *observer) FlagAsked(flagged bool, err error) {
 	}
 }
 
-func (o *observer) KeyRejected() {
+// KeyRejected is for the engine's 401 to the backend key.
+func (o *Observer) KeyRejected() {
 	metrics.keyRejections.Inc()
 	o.keyRejected.Do(func() {
 		o.logger.Warn("the engine rejected the backend key; check that api_key is enabled and belongs to this engine")
 	})
 }
 
-func (o *observer) SignInWithClientToken(r *http.Request) {
+// SignInWithClientToken is for a sign-in that the edge could neither seal nor flag.
+func (o *Observer) SignInWithClientToken(r *http.Request) {
 	o.unlistedToken.Do(func() {
 		o.logger.Warn("a sign-in came with a token of its own, so its session is raw, and gets neither the flag nor the cookie; "+
 			"if that is an app's login token, list it in public_tokens", zap.String("origin", header.Truncate(r.Header.Get("Origin"), 256)))
 	})
 }
 
-func (o *observer) CookieRefused(r *http.Request) {
+// CookieRefused is for a sign-in that asked for the cookie from another origin.
+func (o *Observer) CookieRefused(r *http.Request) {
 	o.cookieRefused.Do(func() {
 		o.logger.Warn("a sign-in asked for the session cookie from another origin, and got none. Serve the page from the API's "+
 			"origin. If it is there, a proxy in front hides that: have it pass Host unchanged, with its port (in nginx: proxy_set_header "+
@@ -164,7 +175,8 @@ func (o *observer) CookieRefused(r *http.Request) {
 	})
 }
 
-func (o *observer) HTTPSNotStated() {
+// HTTPSNotStated is for a proxy that ends TLS and does not say so.
+func (o *Observer) HTTPSNotStated() {
 	o.httpsNotStated.Do(func() {
 		o.logger.Warn("a page came over HTTPS, but no trusted proxy said so, so the session cookie lacks the __Host- prefix that keeps " +
 			"other hosts from setting it. Have the proxy that ends TLS send X-Forwarded-Proto: https, and list it in trusted_proxies; " +
@@ -172,7 +184,8 @@ func (o *observer) HTTPSNotStated() {
 	})
 }
 
-func (o *observer) ReplyBlocked(r *http.Request, reason error) {
+// ReplyBlocked is for a reply that was replaced by a 502.
+func (o *Observer) ReplyBlocked(r *http.Request, reason error) {
 	metrics.repliesBlocked.Inc()
 	o.replyBlocked.Do(func() {
 		o.logger.Warn("withheld a reply that could not be searched for tokens",
@@ -180,7 +193,8 @@ func (o *observer) ReplyBlocked(r *http.Request, reason error) {
 	})
 }
 
-func (o *observer) TrustsAll(option string, prefix netip.Prefix) {
+// TrustsAll is for a range that covers every address.
+func (o *Observer) TrustsAll(option string, prefix netip.Prefix) {
 	o.trustingAll.Do(func() {
 		o.logger.Warn("a range trusts every address, so no client can be told from a proxy; list only your proxies, or if "+
 			"their range is unknown and nothing can go around them, set trusted_hops", zap.String("option", option), zap.Stringer("range", prefix))

@@ -1,4 +1,4 @@
-package contember
+package observe
 
 import (
 	"errors"
@@ -7,6 +7,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/caddy-contember/caddy-contember/internal/chain"
+	"github.com/caddy-contember/caddy-contember/internal/credential"
 )
 
 // metrics belong to the process. Caddy makes a new registry for each config, and
@@ -17,7 +18,7 @@ var metrics = newCounters()
 type counters struct {
 	all []prometheus.Collector
 
-	requests         [numCredentials][chain.NumOrigins]prometheus.Counter
+	requests         [credential.NumKinds][chain.NumOrigins]prometheus.Counter
 	forgedHeaders    prometheus.Counter
 	unreadableChains prometheus.Counter
 	unroutable       prometheus.Counter
@@ -40,9 +41,9 @@ func newCounters() *counters {
 	counter := func(name, help string) prometheus.Counter { return family(name, help).WithLabelValues() }
 
 	requests := family("requests_total", "Requests by credential and by where the client's address came from.", "credential", "source")
-	for i, credential := range credentialNames {
-		for j, source := range chain.OriginNames {
-			c.requests[i][j] = requests.WithLabelValues(credential, source)
+	for kind := range credential.NumKinds {
+		for origin, source := range chain.OriginNames {
+			c.requests[kind][origin] = requests.WithLabelValues(kind.String(), source)
 		}
 	}
 	c.forgedHeaders = counter("forged_headers_total", "Client headers that only the edge may set, stripped from requests.")
@@ -58,7 +59,8 @@ func newCounters() *counters {
 	return c
 }
 
-func registerMetrics(registry *prometheus.Registry) error {
+// RegisterMetrics adds the counters to a config's registry, which may have them already.
+func RegisterMetrics(registry *prometheus.Registry) error {
 	if registry == nil {
 		return nil
 	}

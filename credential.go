@@ -47,6 +47,14 @@ type grant struct {
 	rejected      bool // a sealed token did not open, so the request must go no further
 }
 
+// restore is for a handler in a handle_response route, which has dropped the credential on
+// the way to this second engine.
+func (g *grant) restore(headers http.Header) {
+	if headers[headerAuthorization] == nil && g.authorization != nil {
+		headers[headerAuthorization] = g.authorization
+	}
+}
+
 // authorize sets the Authorization header of out.
 func (c *credentials) authorize(out session.Request) grant {
 	g := c.choose(out)

@@ -43,43 +43,43 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	}
 
 	// 3. Inject what we know.
-	outgoing, out := newOutgoingRequest(r, state)
+	out, grant, nested := copyForEngine(r, state)
 	h.headers.inject(out.Request, &state.Client)
-	if outgoing.kind != credential.Unchosen { // an earlier handler has done the rest
-		outgoing.restoreCredential()
+	if grant.kind != credential.Unchosen { // an earlier handler has done the rest
+		grant.restore(out.Header)
 		return next.ServeHTTP(w, out.Request)
 	}
 
 	// 4. Choose the credential.
 	if h.credentials != nil {
-		outgoing.grant = h.credentials.authorize(out)
+		*grant = h.credentials.authorize(out)
 	}
-	state.Credential = outgoing.kind.String()
-	state.SetSession(outgoing.session)
-	if !outgoing.nested { // otherwise the earlier handler has counted it
-		h.observer.Request(r, &state.Client, outgoing.kind, forged)
+	state.Credential = grant.kind.String()
+	state.SetSession(grant.session)
+	if !nested { // otherwise the earlier handler has counted it
+		h.observer.Request(r, &state.Client, grant.kind, forged)
 	}
-	if outgoing.replaced {
+	if grant.replaced {
 		h.observer.TokenReplaced(&state.Client)
 	}
-	if outgoing.rejected {
+	if grant.rejected {
 		h.observer.TokenRejected()
-		h.credentials.reject(w, out, outgoing.kind)
+		h.credentials.reject(w, out, grant.kind)
 		return nil
 	}
-	h.headers.setForwarding(out.Request, &state.Client, outgoing.flagged)
+	h.headers.setForwarding(out.Request, &state.Client, grant.flagged)
 
 	// 5. Seal the tokens in the reply, or keep it out of caches.
-	switch outgoing.kind {
+	switch grant.kind {
 	case credential.BackendKey:
-		if unread := h.guard.FlagSignIns(out.Request); unread != nil {
+		if unread := h.session.FlagSignIns(out.Request); unread != nil {
 			r.Body, state.UnreadBody = unread, unread
 		}
-		return h.guard.ServeBackendKey(w, out, next)
+		return h.session.ServeBackendKey(w, out, next)
 	case credential.Cookie, credential.MissingCookie:
-		return h.guard.ServePlaceholder(w, out, next, outgoing.kind == credential.Cookie)
+		return h.session.ServePlaceholder(w, out, next, grant.kind == credential.Cookie)
 	case credential.ClientToken:
-		return h.guard.ServeClientToken(w, out, next)
+		return h.session.ServeClientToken(w, out, next)
 	default:
 		return next.ServeHTTP(w, out.Request)
 	}

@@ -125,8 +125,8 @@ type Handler struct {
 	resolver    *client.Resolver
 	describer   *client.Describer
 	headers     *clientHeaders
-	credentials *credentials   // nil without api_key
-	guard       *session.Guard // nil without api_key
+	credentials *credentials        // nil without api_key
+	session     *session.Middleware // nil without api_key
 	observer    *observe.Observer
 }
 

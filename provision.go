@@ -154,9 +154,9 @@ func (h *Handler) provisionCredentials() error {
 	h.credentials = &credentials{
 		backendKey: bearerPrefix + key, public: public, pass: h.ClientTokens == clientTokensPass, keyring: keyring, cookie: cookie,
 	}
-	h.guard = &session.Guard{Cookie: cookie, Proxies: proxies.After(h), Observer: h.observer, AskFlag: h.headers.forwarder != "", AddFlag: h.FlagSessions}
+	h.session = &session.Middleware{Cookie: cookie, Proxies: proxies.After(h), Observer: h.observer, AskFlag: h.headers.forwarder != "", AddFlag: h.FlagSessions}
 	if sealing {
-		h.guard.Keyring = keyring
+		h.session.Keyring = keyring
 	}
 	return nil
 }

@@ -1,7 +1,7 @@
 // Package flagging adds trustForwardedClientInfo to the sign-ins in a request to
 // the Tenant API, and tells whether a request has asked for it.
 //
-// It is a convenience and no guard. What it cannot read it leaves byte for byte as
+// It is a convenience, and no guarantee rests on it. What it cannot read it leaves byte for byte as
 // it was, and the session that results is simply not flagged.
 package flagging
 

@@ -35,8 +35,8 @@ func MarkPrivate(headers http.Header) {
 //
 // It never sets the cookie. This reply may arrive after somebody else has signed in on
 // that browser, who would then act as the earlier user.
-func (g *Guard) ServePlaceholder(w http.ResponseWriter, r Request, next caddyhttp.Handler, usedCookie bool) error {
-	return next.ServeHTTP(&privateWriter{ResponseWriter: w, cookie: g.Cookie, request: r, usedCookie: usedCookie}, r.Request)
+func (m *Middleware) ServePlaceholder(w http.ResponseWriter, r Request, next caddyhttp.Handler, usedCookie bool) error {
+	return next.ServeHTTP(&privateWriter{ResponseWriter: w, cookie: m.Cookie, request: r, usedCookie: usedCookie}, r.Request)
 }
 
 type privateWriter struct {

@@ -41,13 +41,13 @@ var (
 // Nothing in the client's request may count as a yes: if we took an unflagged session for
 // a flagged one, its holder would be recorded as the edge. For the same reason, any error
 // means no.
-func (g *Guard) flaggedSessions(r Request, entryPath string, tokens []seal.Token) (flagged []seal.Token) {
-	upstream, err := g.Proxies.Answered(r.Request, r.URL.Path != entryPath)
+func (m *Middleware) flaggedSessions(r Request, entryPath string, tokens []seal.Token) (flagged []seal.Token) {
+	upstream, err := m.Proxies.Answered(r.Request, r.URL.Path != entryPath)
 	if len(tokens) > maxQuestions {
 		err = errTooManyTokens
 	}
 	if err != nil {
-		g.Observer.FlagAsked(false, err)
+		m.Observer.FlagAsked(false, err)
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(r.Context(), questionTime)
@@ -61,7 +61,7 @@ func (g *Guard) flaggedSessions(r Request, entryPath string, tokens []seal.Token
 			yes, err := ask(upstream, newQuestion(ctx, r, token))
 			if errors.Is(err, errRefused) {
 				refused = append(refused, token)
-			} else if g.Observer.FlagAsked(yes, err); yes {
+			} else if m.Observer.FlagAsked(yes, err); yes {
 				flagged = append(flagged, token)
 			}
 		}
@@ -70,7 +70,7 @@ func (g *Guard) flaggedSessions(r Request, entryPath string, tokens []seal.Token
 		}
 	}
 	for range tokens {
-		g.Observer.FlagAsked(false, errRefused)
+		m.Observer.FlagAsked(false, errRefused)
 	}
 	return flagged
 }

@@ -28,12 +28,12 @@ const (
 // It does not embed caddyhttp.ResponseWriterWrapper, whose ReadFrom would go
 // around Write.
 type replyWriter struct {
-	w       http.ResponseWriter
-	guard   *Guard
-	request Request
+	w          http.ResponseWriter
+	middleware *Middleware
+	request    Request
 
 	entryPath string // of the request, before later handlers could rewrite it
-	guarded   bool   // the edge seals tokens, as it does in all modes but "sessions plain"
+	seals     bool   // the edge seals tokens, as it does in all modes but "sessions plain"
 	streaming bool   // entryPath is a route that mints no tokens, so its reply need not be held
 
 	// A copy of the request, by which we decide whether to ask about the flag. It is nil
@@ -58,7 +58,7 @@ func (rw *replyWriter) serve(next caddyhttp.Handler) error {
 		dropBodyHeaders(rw.w.Header()) // an error route writes the body instead
 		return err
 	}
-	body, err := rw.guard.sealReply(rw.w, rw.request, rw.body, rw.flagged)
+	body, err := rw.middleware.sealReply(rw.w, rw.request, rw.body, rw.flagged)
 	if err != nil {
 		rw.block(err)
 		return nil
@@ -70,10 +70,10 @@ func (rw *replyWriter) serve(next caddyhttp.Handler) error {
 
 // flagged returns those of the reply's tokens that may be sealed as flagged.
 func (rw *replyWriter) flagged(tokens []seal.Token) []seal.Token {
-	if len(tokens) == 0 || !rw.guard.AskFlag || rw.recording != nil && !rw.recording.MayAskForFlag() {
+	if len(tokens) == 0 || !rw.middleware.AskFlag || rw.recording != nil && !rw.recording.MayAskForFlag() {
 		return nil
 	}
-	return rw.guard.flaggedSessions(rw.request, rw.entryPath, tokens)
+	return rw.middleware.flaggedSessions(rw.request, rw.entryPath, tokens)
 }
 
 // run calls next. reverse_proxy panics with http.ErrAbortHandler when it cannot
@@ -110,10 +110,10 @@ func (rw *replyWriter) WriteHeader(status int) {
 	}
 	headers := rw.w.Header()
 	if engineRefused(rw.request, status, headers) {
-		rw.guard.Observer.KeyRejected()
+		rw.middleware.Observer.KeyRejected()
 	}
 
-	sealing := rw.guarded && !rw.stillStreams()
+	sealing := rw.seals && !rw.stillStreams()
 	switch {
 	case sealing && status == http.StatusPartialContent:
 		rw.block(errPartial)
@@ -147,7 +147,7 @@ func engineRefused(r Request, status int, headers http.Header) bool {
 // stillStreams looks at the path again: a later handler may have rewritten it.
 func (rw *replyWriter) stillStreams() bool {
 	url := rw.request.URL
-	return rw.streaming && (url.Path == rw.entryPath && url.RawPath == "" || rw.guard.streams(rw.request.Request))
+	return rw.streaming && (url.Path == rw.entryPath && url.RawPath == "" || rw.middleware.streams(rw.request.Request))
 }
 
 // mayBeJSON reports whether the reply says that it is JSON, or does not say. Every line
@@ -199,7 +199,7 @@ func (rw *replyWriter) block(reason error) {
 		return
 	}
 	rw.state, rw.reason, rw.body = replyBlocked, reason, nil
-	rw.guard.Observer.ReplyBlocked(rw.request.Request, reason)
+	rw.middleware.Observer.ReplyBlocked(rw.request.Request, reason)
 	dropBodyHeaders(rw.w.Header())
 	engine.WriteError(rw.w, rw.request.Request, http.StatusBadGateway, "The edge withheld the engine's reply: "+reason.Error())
 	_ = http.NewResponseController(rw.w).Flush() // fails only if the client has left

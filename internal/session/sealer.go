@@ -29,7 +29,7 @@ var (
 
 // sealReply returns the body to send in place of body, and makes the headers of
 // w fit it. ask returns those of some tokens whose sessions are flagged.
-func (g *Guard) sealReply(w http.ResponseWriter, r Request, body []byte, ask func([]seal.Token) []seal.Token) ([]byte, error) {
+func (m *Middleware) sealReply(w http.ResponseWriter, r Request, body []byte, ask func([]seal.Token) []seal.Token) ([]byte, error) {
 	if len(body) == 0 {
 		return nil, nil
 	}
@@ -41,16 +41,16 @@ func (g *Guard) sealReply(w http.ResponseWriter, r Request, body []byte, ask fun
 
 	var inCookie seal.Token
 	var setCookie bool
-	if path := header.First(r.Header["X-Contember-Token-Path"]); path != "" && g.Cookie.enabled {
+	if path := header.First(r.Header["X-Contember-Token-Path"]); path != "" && m.Cookie.enabled {
 		inCookie, setCookie = tokenAt(body, path)
-		setCookie = setCookie && g.Cookie.maySet(r)
+		setCookie = setCookie && m.Cookie.maySet(r)
 	}
 	var tokens, flagged []seal.Token
 	sealToken := func(dst []byte, token seal.Token) []byte {
 		if slices.Contains(flagged, token) {
-			return g.Keyring.AppendFlagged(dst, token)
+			return m.Keyring.AppendFlagged(dst, token)
 		}
-		return g.Keyring.AppendSealed(dst, token)
+		return m.Keyring.AppendSealed(dst, token)
 	}
 	replace := func(dst []byte, token seal.Token) []byte {
 		if len(tokens) <= maxQuestions && !slices.Contains(tokens, token) {
@@ -74,14 +74,14 @@ func (g *Guard) sealReply(w http.ResponseWriter, r Request, body []byte, ask fun
 	}
 
 	if setCookie {
-		g.Cookie.set(w, r, string(sealToken(nil, inCookie)), cookieMaxAge)
+		m.Cookie.set(w, r, string(sealToken(nil, inCookie)), cookieMaxAge)
 	}
 	if count > 0 {
 		if setCookie {
 			tokens = []seal.Token{inCookie}
 		}
 		r.Client.SetSession(sessionAmong(tokens, body))
-		g.Observer.TokensSealed(count)
+		m.Observer.TokensSealed(count)
 		headers["Cache-Control"] = []string{"no-store"}
 		dropValidators(headers)
 	}

@@ -39,7 +39,7 @@ func (r Request) replacer() *caddy.Replacer {
 	return r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
 }
 
-// Observer is told what a Guard sees and does.
+// Observer is told what a Middleware sees and does.
 type Observer interface {
 	TokensSealed(count int)
 	FlagAsked(flagged bool, err error)
@@ -50,8 +50,8 @@ type Observer interface {
 	ReplyBlocked(r *http.Request, reason error)
 }
 
-// Guard passes requests to the next handler, and edits the engine's replies to them.
-type Guard struct {
+// Middleware passes requests to the next handler, and edits the engine's replies to them.
+type Middleware struct {
 	Keyring  *seal.Keyring // seals tokens; if it is nil, clients get them raw
 	AskFlag  bool          // ask the engine whether a new session is flagged, to seal it as such
 	AddFlag  bool          // add the flag to each sign-in (flag_sessions)
@@ -63,12 +63,12 @@ type Guard struct {
 // ServeBackendKey runs next, and sees to it that no token minted with the backend
 // key leaves in the reply. Anyone can sign in with that key and ask for a flagged
 // session, whose holder could then name any address to the engine.
-func (g *Guard) ServeBackendKey(w http.ResponseWriter, r Request, next caddyhttp.Handler) error {
-	reply := &replyWriter{w: w, guard: g, request: r, entryPath: r.URL.Path, guarded: g.Keyring != nil}
-	if reply.guarded {
-		if reply.streaming = g.streams(r.Request); !reply.streaming {
+func (m *Middleware) ServeBackendKey(w http.ResponseWriter, r Request, next caddyhttp.Handler) error {
+	reply := &replyWriter{w: w, middleware: m, request: r, entryPath: r.URL.Path, seals: m.Keyring != nil}
+	if reply.seals {
+		if reply.streaming = m.streams(r.Request); !reply.streaming {
 			askForWholeReply(r.Header)
-			if g.AskFlag && !g.AddFlag {
+			if m.AskFlag && !m.AddFlag {
 				reply.recording = flagging.Record(r.Request)
 			}
 		}
@@ -78,8 +78,8 @@ func (g *Guard) ServeBackendKey(w http.ResponseWriter, r Request, next caddyhttp
 
 // FlagSignIns adds the flag to the sign-ins in r, if flag_sessions is on and r is for the
 // Tenant API. It returns what flagging.Request does.
-func (g *Guard) FlagSignIns(r *http.Request) (unread io.ReadCloser) {
-	if g.AddFlag && !g.streams(r) && g.reachesTenant(r) {
+func (m *Middleware) FlagSignIns(r *http.Request) (unread io.ReadCloser) {
+	if m.AddFlag && !m.streams(r) && m.reachesTenant(r) {
 		return flagging.Request(r)
 	}
 	return nil
@@ -88,27 +88,27 @@ func (g *Guard) FlagSignIns(r *http.Request) (unread io.ReadCloser) {
 // ServeClientToken runs next for a request with a token of the client's own. A sign-in
 // with such a token gets neither the flag nor the cookie, so it is reported if the
 // operator has asked for either.
-func (g *Guard) ServeClientToken(w http.ResponseWriter, r Request, next caddyhttp.Handler) error {
-	if !g.AddFlag && !g.Cookie.enabled || !g.reachesTenant(r.Request) {
+func (m *Middleware) ServeClientToken(w http.ResponseWriter, r Request, next caddyhttp.Handler) error {
+	if !m.AddFlag && !m.Cookie.enabled || !m.reachesTenant(r.Request) {
 		return next.ServeHTTP(w, r.Request)
 	}
 	recording := flagging.Record(r.Request)
 	err := next.ServeHTTP(w, r.Request)
 	if recording.SignsIn() {
-		g.Observer.SignInWithClientToken(r.Request)
+		m.Observer.SignInWithClientToken(r.Request)
 	}
 	return err
 }
 
 // streams reports whether r is sure to reach a route of the engine that mints no
 // tokens, so that the reply can pass untouched.
-func (g *Guard) streams(r *http.Request) bool {
-	return engine.IsStreamingPath(r.URL) && g.Proxies.Placed(r) && g.Proxies.AllRewrites(r, engine.IsStreamingPath)
+func (m *Middleware) streams(r *http.Request) bool {
+	return engine.IsStreamingPath(r.URL) && m.Proxies.Placed(r) && m.Proxies.AllRewrites(r, engine.IsStreamingPath)
 }
 
 // reachesTenant reports whether r seems to be for the Tenant API.
-func (g *Guard) reachesTenant(r *http.Request) bool {
-	return engine.IsTenantPath(r.URL) || !g.Proxies.AllRewrites(r, func(u *url.URL) bool { return !engine.IsTenantPath(u) })
+func (m *Middleware) reachesTenant(r *http.Request) bool {
+	return engine.IsTenantPath(r.URL) || !m.Proxies.AllRewrites(r, func(u *url.URL) bool { return !engine.IsTenantPath(u) })
 }
 
 // askForWholeReply removes the headers by which a client could get a reply that we cannot

@@ -8,31 +8,12 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
-	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 
 	"github.com/caddy-contember/caddy-contember/internal/secret"
 	"github.com/caddy-contember/caddy-contember/internal/setting"
 )
-
-func init() {
-	registerDirective("contember", func(helper httpcaddyfile.Helper) ([]json.RawMessage, error) {
-		return parseHandler(helper, new(Handler))
-	})
-	registerDirective("contember_client", func(helper httpcaddyfile.Helper) ([]json.RawMessage, error) {
-		return parseHandler(helper, new(ClientHandler))
-	})
-}
-
-func parseHandler(helper httpcaddyfile.Helper, h interface {
-	caddy.Module
-	caddyfile.Unmarshaler
-}) ([]json.RawMessage, error) {
-	err := h.UnmarshalCaddyfile(helper.Dispenser)
-	return []json.RawMessage{handlerJSON(h)}, err
-}
 
 // UnmarshalCaddyfile sets up the handler from Caddyfile tokens. Syntax:
 //

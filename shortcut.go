@@ -19,10 +19,6 @@ import (
 	"github.com/caddy-contember/caddy-contember/internal/secret"
 )
 
-func init() {
-	registerDirective("contember_proxy", parseShortcut)
-}
-
 const (
 	// Node closes a connection that has been idle for 5 s, and a request that is
 	// sent at that moment is lost. So the edge closes it first.

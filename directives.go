@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
@@ -18,11 +19,27 @@ const (
 )
 
 func init() {
+	registerDirective("contember_proxy", parseShortcut)
+	registerDirective("contember", func(helper httpcaddyfile.Helper) ([]json.RawMessage, error) {
+		return parseHandler(helper, new(Handler))
+	})
+	registerDirective("contember_client", func(helper httpcaddyfile.Helper) ([]json.RawMessage, error) {
+		return parseHandler(helper, new(ClientHandler))
+	})
+
 	httpcaddyfile.RegisterDirectiveOrder("contember_client", httpcaddyfile.Before, "tracing")
 	httpcaddyfile.RegisterDirectiveOrder("contember", httpcaddyfile.Before, "respond")
 	for _, name := range []string{defaultPlaceStart, "contember_proxy", defaultPlaceEnd} {
 		httpcaddyfile.RegisterDirectiveOrder(name, httpcaddyfile.Before, "reverse_proxy")
 	}
+}
+
+func parseHandler(helper httpcaddyfile.Helper, h interface {
+	caddy.Module
+	caddyfile.Unmarshaler
+}) ([]json.RawMessage, error) {
+	err := h.UnmarshalCaddyfile(helper.Dispenser)
+	return []json.RawMessage{handlerJSON(h)}, err
 }
 
 // registerDirective registers a directive that takes a matcher and becomes one route.

@@ -10,18 +10,20 @@ import (
 // cannot be told from the rest.
 var ErrNotJSON = errors.New("not a complete JSON document")
 
-// ReplaceTokens returns doc with every JSON string that has the shape of a
-// token replaced, and how many there were. For each, replace appends the text
-// to put between the quotes. All other bytes stay as they are.
+// Match is a JSON string that has the shape of a token.
+type Match struct {
+	Token      Token
+	start, end int // of the text between its quotes
+}
+
+// FindTokens returns every such string in doc.
 //
 // It goes by shape since field names say nothing: the caller of a GraphQL API
 // chooses them with aliases.
-func ReplaceTokens(doc []byte, replace func(dst []byte, token Token) []byte) ([]byte, int, error) {
+func FindTokens(doc []byte) (matches []Match, err error) {
 	if !json.Valid(doc) {
-		return nil, 0, ErrNotJSON
+		return nil, ErrNotJSON
 	}
-	var out []byte
-	var copied, count int
 	for start := 0; start < len(doc); start++ {
 		if doc[start] != '"' {
 			continue
@@ -38,19 +40,23 @@ func ReplaceTokens(doc []byte, replace func(dst []byte, token Token) []byte) ([]
 			text = unescapeIfToken(doc[start : end+1])
 		}
 		if token, ok := ParseToken(text); ok {
-			if out == nil {
-				out = make([]byte, 0, len(doc)+sealedLen)
-			}
-			out = replace(append(out, doc[copied:start+1]...), token)
-			copied = end
-			count++
+			matches = append(matches, Match{token, start + 1, end})
 		}
 		start = end
 	}
-	if count == 0 {
-		return doc, 0, nil
+	return matches, nil
+}
+
+// ReplaceTokens returns doc with the matches of FindTokens replaced. For each, replace
+// appends the text to put between the quotes. All other bytes stay as they are.
+func ReplaceTokens(doc []byte, matches []Match, replace func(dst []byte, token Token) []byte) []byte {
+	out := make([]byte, 0, len(doc)+len(matches)*(sealedLen-2*tokenSize))
+	var copied int
+	for _, match := range matches {
+		out = replace(append(out, doc[copied:match.start]...), match.Token)
+		copied = match.end
 	}
-	return append(out, doc[copied:]...), count, nil
+	return append(out, doc[copied:]...)
 }
 
 // unescapeIfToken decodes a quoted string that may spell a token with \u00XX

@@ -13,6 +13,14 @@ import (
 
 func mark(dst []byte, token Token) []byte { return fmt.Appendf(dst, "<%x>", token) }
 
+func findAndReplace(doc []byte, replace func([]byte, Token) []byte) ([]byte, int, error) {
+	matches, err := FindTokens(doc)
+	if err != nil {
+		return nil, 0, err
+	}
+	return ReplaceTokens(doc, matches, replace), len(matches), nil
+}
+
 var scanCases = map[string]string{
 	`"T"`:                          `"<T>"`,
 	` {"T" :[ "T","T" ], "a":1.0}`: ` {"<T>" :[ "<T>","<T>" ], "a":1.0}`,
@@ -27,7 +35,7 @@ var scanCases = map[string]string{
 func TestReplaceTokens(t *testing.T) {
 	for doc, want := range scanCases {
 		doc, want = strings.ReplaceAll(doc, "T", pinnedToken), strings.ReplaceAll(want, "T", pinnedToken)
-		if got, count, err := ReplaceTokens([]byte(doc), mark); string(got) != want || count != strings.Count(want, "<") || err != nil {
+		if got, count, err := findAndReplace([]byte(doc), mark); string(got) != want || count != strings.Count(want, "<") || err != nil {
 			t.Errorf("%s\ngave %s, %d, %v", doc, got, count, err)
 		}
 	}
@@ -53,7 +61,7 @@ func FuzzReplaceTokens(f *testing.F) {
 	f.Add([]byte(`{"token":"` + pinnedToken))
 	shape := regexp.MustCompile(`^[0-9a-f]{40}$`)
 	f.Fuzz(func(t *testing.T, doc []byte) {
-		got, count, err := ReplaceTokens(doc, mark)
+		got, count, err := findAndReplace(doc, mark)
 		if !json.Valid(doc) {
 			if got != nil || !errors.Is(err, ErrNotJSON) {
 				t.Fatalf("%q gave %q, %v", doc, got, err)
@@ -83,7 +91,7 @@ func BenchmarkSeal(b *testing.B) {
 		b.Run(fmt.Sprintf("bytes=%d", len(doc)), func(b *testing.B) {
 			b.ReportAllocs()
 			for b.Loop() {
-				if _, count, _ := ReplaceTokens(doc, ring.AppendSealed); count != n {
+				if _, count, _ := findAndReplace(doc, ring.AppendSealed); count != n {
 					b.Fatal(count)
 				}
 			}

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/caddy-contember/caddy-contember/internal/header"
+	"github.com/caddy-contember/caddy-contember/internal/seal"
 	"github.com/caddy-contember/caddy-contember/internal/secret"
 )
 
@@ -75,14 +76,17 @@ func (c *Cookie) usable(r Request) bool {
 	return strings.TrimSuffix(strings.ToLower(origins[0]), defaultPort) == strings.TrimSuffix(strings.ToLower(scheme+r.Host), defaultPort)
 }
 
-// maySet is usable for a sign-in that asks for the cookie. To the page a refusal looks
-// like a sign-in that does not stick, so it is reported.
-func (c *Cookie) maySet(r Request) bool {
-	usable := c.usable(r)
-	if !usable {
-		c.observer.CookieRefused(r.Request)
+// wanted returns the token in a reply that the sign-in r has asked to have in the cookie, if
+// it may. To the page a refusal looks like a sign-in that does not stick, so it is reported.
+func (c *Cookie) wanted(r Request, reply []byte) (token seal.Token, ok bool) {
+	if path := header.First(r.Header["X-Contember-Token-Path"]); path != "" && c.enabled {
+		token, ok = tokenAt(reply, path)
 	}
-	return usable
+	if ok && !c.usable(r) {
+		c.observer.CookieRefused(r.Request)
+		return seal.Token{}, false
+	}
+	return token, ok
 }
 
 // overHTTPS reports whether the client's connection is encrypted, here or at a

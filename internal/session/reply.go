@@ -10,7 +10,6 @@ import (
 	"github.com/caddy-contember/caddy-contember/internal/engine"
 	"github.com/caddy-contember/caddy-contember/internal/flagging"
 	"github.com/caddy-contember/caddy-contember/internal/header"
-	"github.com/caddy-contember/caddy-contember/internal/seal"
 )
 
 type replyState uint8
@@ -58,7 +57,7 @@ func (rw *replyWriter) serve(next caddyhttp.Handler) error {
 		dropBodyHeaders(rw.w.Header()) // an error route writes the body instead
 		return err
 	}
-	body, err := rw.middleware.sealReply(rw.w, rw.request, rw.body, rw.flagged)
+	body, err := rw.sealReply()
 	if err != nil {
 		rw.block(err)
 		return nil
@@ -66,14 +65,6 @@ func (rw *replyWriter) serve(next caddyhttp.Handler) error {
 	rw.w.WriteHeader(rw.status)
 	_, _ = rw.w.Write(body) // fails only if the client has left
 	return nil
-}
-
-// flagged returns those of the reply's tokens that may be sealed as flagged.
-func (rw *replyWriter) flagged(tokens []seal.Token) []seal.Token {
-	if len(tokens) == 0 || !rw.middleware.AskFlag || rw.recording != nil && !rw.recording.MayAskForFlag() {
-		return nil
-	}
-	return rw.middleware.flaggedSessions(rw.request, rw.entryPath, tokens)
 }
 
 // run calls next. reverse_proxy panics with http.ErrAbortHandler when it cannot

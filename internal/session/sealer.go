@@ -27,66 +27,76 @@ var (
 	errPartial  = errors.New("it is partial, cut short or not valid JSON")
 )
 
-// sealReply returns the body to send in place of body, and makes the headers of
-// w fit it. ask returns those of some tokens whose sessions are flagged.
-func (m *Middleware) sealReply(w http.ResponseWriter, r Request, body []byte, ask func([]seal.Token) []seal.Token) ([]byte, error) {
-	if len(body) == 0 {
+// sealReply returns the body to send in place of the one that was held back, and makes the
+// headers fit it.
+func (rw *replyWriter) sealReply() ([]byte, error) {
+	if len(rw.body) == 0 {
 		return nil, nil
 	}
-	headers := w.Header()
-	body, err := decodeBody(headers, body)
+	headers := rw.Header()
+	body, err := decodeBody(headers, rw.body)
 	if err != nil {
 		return nil, err
 	}
-
-	var inCookie seal.Token
-	var setCookie bool
-	if path := header.First(r.Header["X-Contember-Token-Path"]); path != "" && m.Cookie.enabled {
-		inCookie, setCookie = tokenAt(body, path)
-		setCookie = setCookie && m.Cookie.maySet(r)
+	matches, err := seal.FindTokens(body)
+	// Without a type, only a body that starts like JSON is taken for it.
+	if err != nil && (header.First(headers["Content-Type"]) != "" || bytes.IndexAny(bytes.TrimSpace(body), `{["`) == 0) {
+		return nil, errPartial
 	}
-	var tokens, flagged []seal.Token
-	sealToken := func(dst []byte, token seal.Token) []byte {
-		if slices.Contains(flagged, token) {
-			return m.Keyring.AppendFlagged(dst, token)
-		}
-		return m.Keyring.AppendSealed(dst, token)
-	}
-	replace := func(dst []byte, token seal.Token) []byte {
-		if len(tokens) <= maxQuestions && !slices.Contains(tokens, token) {
-			tokens = append(tokens, token)
-		}
-		if setCookie && token == inCookie {
-			return append(dst, Placeholder...)
-		}
-		return sealToken(dst, token)
-	}
-	sealed, count, err := seal.ReplaceTokens(body, replace)
-	if flagged = ask(tokens); flagged != nil {
-		sealed, count, err = seal.ReplaceTokens(body, replace)
-	}
-	if err != nil {
-		// Without a type, only a body that starts like JSON is taken for it.
-		if header.First(headers["Content-Type"]) != "" || bytes.IndexAny(bytes.TrimSpace(body), `{["`) == 0 {
-			return nil, errPartial
-		}
-		sealed = body
-	}
-
-	if setCookie {
-		m.Cookie.set(w, r, string(sealToken(nil, inCookie)), cookieMaxAge)
-	}
-	if count > 0 {
-		if setCookie {
-			tokens = []seal.Token{inCookie}
-		}
-		r.Client.SetSession(sessionAmong(tokens, body))
-		m.Observer.TokensSealed(count)
+	if len(matches) > 0 {
+		body = rw.sealTokens(body, matches)
 		headers["Cache-Control"] = []string{"no-store"}
 		dropValidators(headers)
 	}
-	headers["Content-Length"] = []string{strconv.Itoa(len(sealed))}
-	return sealed, nil
+	headers["Content-Length"] = []string{strconv.Itoa(len(body))}
+	return body, nil
+}
+
+// sealTokens returns body with none of its tokens left raw.
+func (rw *replyWriter) sealTokens(body []byte, matches []seal.Match) []byte {
+	m, r := rw.middleware, rw.request
+
+	// 1. Ask the engine which sessions are flagged.
+	tokens := distinctTokens(matches)
+	var flagged []seal.Token
+	if m.AskFlag && (rw.recording == nil || rw.recording.MayAskForFlag()) {
+		flagged = m.flaggedSessions(r, rw.entryPath, tokens)
+	}
+
+	// 2. Seal each token, but leave the page no copy of the one for the cookie.
+	forCookie, setCookie := m.Cookie.wanted(r, body)
+	sealed := seal.ReplaceTokens(body, matches, func(dst []byte, token seal.Token) []byte {
+		if setCookie && token == forCookie {
+			return append(dst, Placeholder...)
+		}
+		return m.appendSealed(dst, token, flagged)
+	})
+	m.Observer.TokensSealed(len(matches))
+
+	// 3. Set the cookie, and name the session for the log.
+	if setCookie {
+		m.Cookie.set(rw.w, r, string(m.appendSealed(nil, forCookie, flagged)), cookieMaxAge)
+		tokens = []seal.Token{forCookie}
+	}
+	r.Client.SetSession(sessionAmong(tokens, body))
+	return sealed
+}
+
+// distinctTokens stops at one more than a sign-in can have.
+func distinctTokens(matches []seal.Match) (tokens []seal.Token) {
+	for _, match := range matches {
+		if len(tokens) <= maxQuestions && !slices.Contains(tokens, match.Token) {
+			tokens = append(tokens, match.Token)
+		}
+	}
+	return tokens
+}
+
+func (m *Middleware) appendSealed(dst []byte, token seal.Token, flagged []seal.Token) []byte {
+	if slices.Contains(flagged, token) {
+		return m.Keyring.AppendFlagged(dst, token)
+	}
+	return m.Keyring.AppendSealed(dst, token)
 }
 
 // sessionAmong returns the one of a reply's tokens that is the new session, or "" if that

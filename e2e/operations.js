@@ -1,4 +1,4 @@
-// Runs the configs and the commands of the README and the deployment page, as they are written there.
+// Runs the configs and the commands of the README and the manual, as they are written there.
 import assert from 'node:assert/strict'
 import fs from 'node:fs'
 import path from 'node:path'
@@ -43,7 +43,7 @@ export default ({ engine, admin, key, needs22 }) => {
 	})
 
 	it('has alerts that promtool accepts, on series that the edge serves', async () => {
-		const [dir, [rules]] = [newFolder(), codeBlocks('docs/deployment.md', 'Alerts', 'yaml')]
+		const [dir, [rules]] = [newFolder(), codeBlocks('docs/operations.md', 'Alerts', 'yaml')]
 		fs.writeFileSync(path.join(dir, 'rules.yml'), rules)
 		assert.match(await shell('promtool check rules rules.yml', dir), /SUCCESS: 3 rules/)
 		const url = await startSite(`metrics /metrics\ncontember_proxy ${engine.url}`)
@@ -54,7 +54,7 @@ export default ({ engine, admin, key, needs22 }) => {
 	})
 
 	it("leads from an audit entry to that session's requests", needs22, async () => {
-		const [dir, section] = [newFolder(), ['docs/deployment.md', 'Follow one user through the logs']]
+		const [dir, section] = [newFolder(), ['docs/operations.md', 'Follow one user through the logs']]
 		const url = await startSite(`${codeBlocks(...section, 'caddyfile')[0]}
 			contember_proxy ${engine.url} {
 				api_key {env.KEY}

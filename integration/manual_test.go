@@ -1,7 +1,9 @@
 package integration
 
 import (
+	"cmp"
 	"fmt"
+	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -58,6 +60,24 @@ func TestEveryCaddyfileInTheManualLoadsQuietly(t *testing.T) {
 		validate(t, asCaddyfile(block))
 		if wantWarning(t); Logs.String() == "" {
 			t.Error("the log went elsewhere")
+		}
+	}
+}
+
+func TestEveryLinkInTheManualLeadsSomewhere(t *testing.T) {
+	pages, _ := filepath.Glob("../docs/*.md")
+	notInAnchors := regexp.MustCompile(`[^\w\n#-]`)
+	for _, page := range append(pages, "../README.md") {
+		for _, link := range regexp.MustCompile(`\]\(([^):#]*)#?([^):]*)\)`).FindAllStringSubmatch(ReadFile(t, page), -1) {
+			target := filepath.Join(filepath.Dir(page), cmp.Or(link[1], filepath.Base(page)))
+			if _, err := os.Stat(target); err != nil {
+				t.Errorf("%s: %v", page, err)
+			} else if link[2] != "" {
+				text := notInAnchors.ReplaceAllString(strings.ReplaceAll(strings.ToLower(ReadFile(t, target)), " ", "-"), "")
+				if !strings.Contains(text, "#-"+link[2]+"\n") {
+					t.Errorf("%s: %s has no heading %s", page, target, link[2])
+				}
+			}
 		}
 	}
 }

@@ -13,7 +13,7 @@ import (
 const rawTokenHash = "bab98e82287cf630"
 
 func TestTheManualsLogLinesNameTheSession(t *testing.T) {
-	lines := strings.Join(regexp.MustCompile(`(?m)^\s*log_append .*`).FindAllString(ReadFile(t, "../docs/deployment.md"), -1), "\n")
+	lines := strings.Join(regexp.MustCompile(`(?m)^\s*log_append .*`).FindAllString(ReadFile(t, "../docs/operations.md"), -1), "\n")
 	e := StartSite(t, "log\n"+lines+"\nlog_append state {http.vars.contember.request_state}\nheader >X-State {http.vars.contember.request_state}\n"+
 		"handle /keyless {\n"+Shortcut("")+"}\n"+Shortcut(cookieMode+"public_tokens app\ntrusted_proxies "+PrivatePeer+"\nsession_secret "+SecretA))
 	const sealed = "Authorization: Bearer " + StoredToken

@@ -32,13 +32,13 @@ const (
 // options of contember and the subdirectives of reverse_proxy. This:
 //
 //	contember_proxy [<matcher>] engine:4000 {
-//		api_key {env.CONTEMBER_API_KEY}
+//		api_key {file.contember.key}
 //	}
 //
 // is one route with these two handlers:
 //
 //	contember {
-//		api_key {env.CONTEMBER_API_KEY}
+//		api_key {file.contember.key}
 //		client_tokens pass
 //		trust_private off
 //	}

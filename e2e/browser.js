@@ -4,7 +4,7 @@ import { after, before, it } from 'node:test'
 import { chromium } from 'playwright-core'
 import { changePasswordMutation, graphql, randomIP, randomPrivateIP, signInMutation } from './lib/api.js'
 import { codeBlocks } from './lib/docs.js'
-import { seenFrom, startSite } from './lib/edge.js'
+import { newFolder, seenFrom, startSite } from './lib/edge.js'
 import { randomToken } from './lib/engine.js'
 import { Workspace } from './lib/workspace.js'
 
@@ -20,7 +20,7 @@ export default ({ engine, admin, modern, key, needs22 }) => {
 		const [, directives] = fs.readFileSync('../examples/admin/Caddyfile', 'utf8').match(/^admin\.example\.com \{(.*)^\}/ms)
 		site = await startSite(
 			directives.replace('engine:4000', engine.url).replace('/srv/admin', workspace.dist).replace('# flag_sessions on', modern ? 'flag_sessions on' : '#'),
-			{ CONTEMBER_API_KEY: key, CONTEMBER_SESSION_SECRET: randomToken() },
+			{}, { dir: newFolder({ 'contember.key': key, 'session.secret': randomToken() }) },
 		)
 		const env = { CONTEMBER_API_URL: `${site}/_api`, CONTEMBER_API_TOKEN: project.deployToken, CONTEMBER_PROJECT_NAME: project.slug }
 		await workspace.cli(['migrations:diff', 'articles', '--yes'], env)

@@ -1,7 +1,5 @@
 // Runs the configs and the commands of the README and the manual, as they are written there.
 import assert from 'node:assert/strict'
-import fs from 'node:fs'
-import path from 'node:path'
 import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { graphql, randomIP, signIn, signInMutation } from './lib/api.js'
@@ -43,8 +41,8 @@ export default ({ engine, admin, key, needs22 }) => {
 	})
 
 	it('has alerts that promtool accepts, on series that the edge serves', async () => {
-		const [dir, [rules]] = [newFolder(), codeBlocks('docs/operations.md', 'Alerts', 'yaml')]
-		fs.writeFileSync(path.join(dir, 'rules.yml'), rules)
+		const [rules] = codeBlocks('docs/operations.md', 'Alerts', 'yaml')
+		const dir = newFolder({ 'rules.yml': rules })
 		assert.match(await shell('promtool check rules rules.yml', dir), /SUCCESS: 3 rules/)
 		const url = await startSite(`metrics /metrics\ncontember_proxy ${engine.url}`)
 		const metrics = await (await fetch(`${url}/metrics`)).text()

@@ -13,7 +13,7 @@ import (
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
-// startExample runs an example on loopback, with only its addresses replaced.
+// startExample runs an example on loopback, with only its addresses and file names replaced.
 func startExample(t *testing.T, path string, replace ...string) *Edge {
 	t.Helper()
 	e := loadExample(t, path, replace...)
@@ -25,6 +25,9 @@ func startExample(t *testing.T, path string, replace ...string) *Edge {
 func loadExample(t *testing.T, path string, replace ...string) *Edge {
 	t.Helper()
 	t.Setenv("CONTEMBER_API_KEY", BackendKey)
+	for name, secret := range map[string]string{"contember.key": BackendKey, "session.secret": SecretA} {
+		replace = append(replace, name, WriteFile(t, filepath.Join(t.TempDir(), name), secret+"\n"))
+	}
 	text := regexp.MustCompile(`(?m)^\S+\.example\.com \{$`).ReplaceAllString(ReadFile(t, "../"+path), "http://:PORT {")
 	text = strings.NewReplacer(append(replace, "engine:4000", "UPSTREAM")...).Replace(text)
 	e := NewEdge(t)
@@ -78,15 +81,18 @@ func TestCDNExample(t *testing.T) {
 
 func TestCDNAccountExample(t *testing.T) {
 	t.Setenv("CDN_RANGES", "203.0.113.0/24")
-	for _, secret := range []string{"", SecretA} {
-		t.Setenv("ORIGIN_SECRET", secret)
-		e := startExample(t, "examples/cdn-account/Caddyfile")
-		for _, sent := range []string{"X-Other: 1", "X-Origin-Secret: ", "X-Origin-Secret: " + SecretB, "X-Origin-Secret: {env.ORIGIN_SECRET}"} {
+	for _, secret := range []string{"no file", "", SecretA} {
+		file := filepath.Join(t.TempDir(), "origin.secret")
+		if secret != "no file" {
+			WriteFile(t, file, secret+"\n")
+		}
+		e := startExample(t, "examples/cdn-account/Caddyfile", "origin.secret", file)
+		for _, sent := range []string{"X-Other: 1", "X-Origin-Secret: ", "X-Origin-Secret: " + SecretB, "X-Origin-Secret: {file." + file + "}", "X-Origin-Secret: {http.vars.origin_secret}"} {
 			if x := e.From("203.0.113.9", sent); x.Status != 403 || x.Upstream != nil {
 				t.Errorf("%q got %d", sent, x.Status)
 			}
 		}
-		if secret != "" {
+		if secret == SecretA {
 			x := e.From("203.0.113.9", "X-Origin-Secret: "+secret, "CF-Connecting-IP: "+PublicPeer)
 			x.WantHeader(headerClientIP, PublicPeer)
 			x.WantHeader("X-Origin-Secret")
@@ -140,7 +146,6 @@ func TestPathPrefixExample(t *testing.T) {
 }
 
 func TestTheManualsAllowlistHoldsInTheExamplesWithBlocks(t *testing.T) {
-	t.Setenv("CONTEMBER_SESSION_SECRET", SecretA)
 	manual := ReadFile(t, "../docs/configuration.md")
 	client := regexp.MustCompile(`(?s)\tcontember_client \{.*?\}\n`).FindString(manual)
 	guard := regexp.MustCompile(`@outside .*\n.*403\n`).FindString(manual)
@@ -156,7 +161,6 @@ func TestTheManualsAllowlistHoldsInTheExamplesWithBlocks(t *testing.T) {
 }
 
 func TestAdminExample(t *testing.T) {
-	t.Setenv("CONTEMBER_SESSION_SECRET", SecretA)
 	root := t.TempDir()
 	for _, name := range []string{"index.html", "app/index.html", "assets/app.js"} {
 		WriteFile(t, filepath.Join(root, name), name)

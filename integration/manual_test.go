@@ -48,7 +48,6 @@ func TestEveryCaddyfileInTheManualLoadsQuietly(t *testing.T) {
 	dir := t.TempDir()
 	t.Chdir(dir)
 	t.Setenv("CREDENTIALS_DIRECTORY", dir)
-	t.Setenv("CONTEMBER_API_KEY", BackendKey)
 	for name, content := range map[string]string{
 		"contember.key": BackendKey, "contember.key.~1~": OtherKey, "login.token": RawToken, "session.secret": SecretA, "session2.secret": SecretB,
 	} {

@@ -264,7 +264,7 @@ func TestShortcutWithHandleResponse(t *testing.T) {
 func TestDocsShowTheExpandedForm(t *testing.T) {
 	blocks := strings.Split(ReadFile(t, "../docs/configuration.md"), "```caddyfile\n")
 	expanded, _, _ := strings.Cut(blocks[2], "```")
-	wantSameConfig(t, "contember_proxy engine:4000 {\napi_key {env.CONTEMBER_API_KEY}\n}", expanded)
+	wantSameConfig(t, "contember_proxy engine:4000 {\napi_key {file.contember.key}\n}", expanded)
 }
 
 func TestShortcutInANamedRoute(t *testing.T) {

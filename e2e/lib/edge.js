@@ -9,10 +9,11 @@ import { freePort, scratch, start } from './processes.js'
 export const caddy = path.join(scratch, 'caddy')
 export const stockCaddy = path.join(scratch, 'stock-caddy') // without the plugin
 
-/** Makes a folder like an operator's, with ./caddy in it. */
-export function newFolder() {
+/** Makes a folder like an operator's, with ./caddy in it, and any files that are given by name. */
+export function newFolder(files = {}) {
 	const dir = fs.mkdtempSync(path.join(scratch, 'edge'))
 	fs.symlinkSync(caddy, path.join(dir, 'caddy'))
+	Object.entries(files).forEach(([name, text]) => fs.writeFileSync(path.join(dir, name), text))
 	return dir
 }
 

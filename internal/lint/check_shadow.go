@@ -21,9 +21,10 @@ func checkShadowed(s *site) (warnings []string) {
 			case (h.isGuard() || h.limitsBody()) && (h.requests == nil || h.position > lastApp):
 				warnings = append(warnings, h.guardName()+" protects nothing, since "+proxy.target()+" gets its requests first. Move it into "+
 					"the block that has the engine's proxy, above that. Inside handle_path, write paths without the prefix.")
-			case h.forwards() && h.requests == nil && !proxy.route.match.hasHost(): // a snippet may have h for another site
-				warnings = append(warnings, "no request gets to "+h.target()+", since "+proxy.target()+" gets them first. Put the proxy that should "+
-					"get them in a handle block with a matcher, or in handle_errors if it is a standby engine.")
+			// A snippet that picks the engine by host may have h for its other sites.
+			case h.forwards() && h.requests == nil && (!proxy.route.match.hasHost() || h.route.match.hasHost()):
+				warnings = append(warnings, "a proxy is unused: no request gets to "+h.target()+" through it, since an earlier one, to "+proxy.target()+
+					", takes them. Put the one that should get them in a handle block with a matcher, or in handle_errors if it is a standby engine.")
 			case h.forwards() && overtaken && !h.isShortcutProxy() && mightSortFirst(h, proxy):
 				warnings = append(warnings, "some requests for "+h.target()+" also match contember_proxy, which sorts before every reverse_proxy "+
 					"and sends them to the engine. Put the one that should get them in a handle block.")

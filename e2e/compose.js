@@ -11,7 +11,7 @@ import { startEngine, startPostgres } from './lib/engine.js'
 import { freePort, scratch, shell } from './lib/processes.js'
 
 const [writeSettings, composeCommands] = codeBlocks('docs/deployment.md', 'Docker Compose', 'sh')
-const [upgrade, partProjects] = codeBlocks('docs/operations.md', 'Upgrade the Compose example', 'sh')
+const [upgrade, separateProjects] = codeBlocks('docs/operations.md', 'Upgrade the Compose example', 'sh')
 
 const readCompose = async (dir, env) => yaml.load(await shell('docker-compose --profile cli config', dir, env))
 
@@ -109,7 +109,7 @@ export default ({ engine, admin, needs22 }) => {
 		assert.ok((await signIn(services.engine.url, person, { token: others.CONTEMBER_LOGIN_TOKEN })).token)
 
 		await services.engine.stop()
-		await services.run(upgrade + partProjects)
+		await services.run(upgrade + separateProjects)
 		services.editSettings(text => text.replace('SHOP_DB_NAME=contember\n', ''))
 		await services.up()
 		await services.write('shop', 'of shop')

@@ -145,6 +145,10 @@ export default ({ engine, admin, key, needs22 }) => {
 			assert.match(await first.run(disable, 'y'), /no --edge was given.*Disabled/s)
 			assert.equal(await isEnabled(keyOf(first)), false)
 			await d.wantAccess(access)
+
+			const [, , makeKey, switchKey] = rotation.sh()
+			await first.edit(/.*/s, configBefore).run(makeKey + switchKey)
+			await d.wantAccess(accessBefore, access)
 		})
 	})
 
@@ -167,6 +171,34 @@ export default ({ engine, admin, key, needs22 }) => {
 		await d.wantAccess({ ...open, listed: open['no token'] }, { ...open, listed: 'reads shop' })
 		await admin.run('mutation($id: String!) { disableApiKey(id: $id) { ok } }', listed)
 		await d.wantAccess({ ...open, listed: open['no token'] }, { ...open, listed: refused })
+	})
+
+	it('moves on from the login token as its key, as after an upgrade of the engine', needs22, async t => {
+		const d = await newDeployment(t)
+		const [first] = d.edges
+		const everywhere = async (pattern, line) => {
+			await Promise.all(d.edges.map(edge => edge.edit(pattern, line).run(reload)))
+			await d.wantAccess({ ...withEdge, 'sealed session': signedIn })
+		}
+		for (const edge of d.edges) {
+			fs.writeFileSync(edge.file('contember.key'), d.tokens['login token'])
+			await edge.restart(readmeSite.replace(/api_key.*\n/, '$&forwarder off\n'))
+		}
+		d.tokens['sealed session'] = await d.signIn(first, { token: undefined })
+		const steps = rotationSteps(d).map(([, step]) => async () => assert.equal(failures(await step()), ''))
+		for (const step of steps.slice(0, 2)) {
+			await step()
+		}
+		await first.run(secretChange.sh()[0])
+		d.copy('session2.secret')
+		for (const line of secretChange.caddyfile().slice(0, 2)) {
+			await everywhere(/session_secret.*\n/, line)
+		}
+		for (const step of steps.slice(2, -1)) {
+			await step()
+		}
+		await everywhere(/forwarder off/, 'flag_sessions on')
+		assert.match(await d.signIn(first, { token: undefined }), /^cseal2_/)
 	})
 
 	it('rotates the key under traffic', needs22, async t => {

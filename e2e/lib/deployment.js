@@ -110,7 +110,7 @@ export class Deployment {
 	/** Each secret that was ever in a file must still be in one. */
 	wantNoSecretLost() {
 		const present = this.edges.flatMap(edge => fs.readdirSync(edge.dir).filter(name => /\.(key|secret)/.test(name))
-			.map(name => fs.readFileSync(edge.file(name), 'utf8')))
+			.map(name => fs.readFileSync(edge.file(name), 'utf8')).filter(Boolean)) // one may be empty while it is written
 		present.forEach(secret => this.#secrets.add(secret))
 		assert.ok([...this.#secrets].every(secret => present.includes(secret)), 'the only copy of a secret is gone')
 	}

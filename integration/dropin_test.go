@@ -17,7 +17,10 @@ var exceptions = []struct {
 	name  string
 	avoid func(generatedSite) generatedSite
 }{
-	{"a named route runs as it is written", namedRoutesAsWritten},
+	{"a named route runs as it is written", func(site generatedSite) generatedSite {
+		site.asWritten = true
+		return site
+	}},
 	{"a rewrite is no longer joined to its proxy", func(site generatedSite) generatedSite {
 		site.unjoined = true
 		return site
@@ -32,13 +35,17 @@ var exceptions = []struct {
 }
 
 // Caddy drops all but the first directive of a named route that has no matcher, unless one
-// of ours is among them. This gives a matcher to each that has one of ours at its top level.
-func namedRoutesAsWritten(site generatedSite) generatedSite {
+// of ours is among them. For the control alone, this gives a matcher to each that has the
+// placeholder under test at its top level.
+func namedRoutesAsWritten(site generatedSite, placeholder string) generatedSite {
+	if !site.asWritten {
+		return site
+	}
 	parts := strings.Split(site.text, "\n&(")
 	for i, route := range parts[1:] {
 		var depth int
 		for line := range strings.Lines(route) {
-			if depth == 1 && (strings.HasPrefix(line, "PROXY") || strings.HasPrefix(line, "CLIENT")) {
+			if depth == 1 && strings.HasPrefix(line, placeholder) {
 				parts[i+1] = strings.Replace(route, "\n", "\nvars /never a b\n", 1)
 			}
 			depth += strings.Count(line, "{") - strings.Count(line, "}")
@@ -78,12 +85,15 @@ func unjoin(config any) {
 	}
 }
 
-// compare fails unless each request ends the same way in both forms of a site, or is
-// excused. It returns the two trials, and the last exception that was needed.
-func (c *comparison) compare(seed uint64, before, after form, excused func(site generatedSite, got *trial, want outcome) bool) (control, got *trial, exception string) {
+// excuse reports whether a request may end otherwise than it did with the control.
+type excuse func(site generatedSite, got *trial, control outcome) bool
+
+// compare fails unless each request ends the same way in two forms of a site, which differ in
+// a placeholder. It returns the two trials, and the last exception that was needed.
+func (c *comparison) compare(seed uint64, placeholder string, before, after form, excused excuse) (control, got *trial, exception string) {
 	site := generateSite(seed)
 	for tried := 0; ; tried++ {
-		control, got = c.run(site, before), c.run(site, after)
+		control, got = c.run(namedRoutesAsWritten(site, placeholder), before), c.run(site, after)
 		if got.leakedTo != nil {
 			c.T.Fatalf("seed %d: %s got the backend key\n%s", seed, got.leakedTo[0], site)
 		}
@@ -129,7 +139,7 @@ func TestGeneratedContemberProxyStandsInForReverseProxy(t *testing.T) {
 	var same, named, warnedInVain, sealed int
 	excepted := make(map[string]int)
 	for seed := range uint64(*generatedSites) {
-		control, got, exception := c.compare(seed, withReverseProxy, withShortcut, isNamed)
+		control, got, exception := c.compare(seed, "PROXY", withReverseProxy, withShortcut, isNamed)
 		if sealed += got.sealed; got.bypassed {
 			t.Fatalf("seed %d: a request passed no edge", seed)
 		}
@@ -155,7 +165,7 @@ func TestGeneratedSitesLoseNothingToContemberClient(t *testing.T) {
 	for seed := range uint64(*generatedSites) {
 		if strings.Contains(generateSite(seed).text, "CLIENT") {
 			withOne++
-			c.compare(seed, withShortcut, withClientHandler, func(generatedSite, *trial, outcome) bool { return false })
+			c.compare(seed, "CLIENT", withShortcut, withClientHandler, func(generatedSite, *trial, outcome) bool { return false })
 		}
 	}
 	if t.Logf("%d sites had contember_client", withOne); withOne < *generatedSites/3 {

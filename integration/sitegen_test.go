@@ -102,13 +102,14 @@ func generateSite(seed uint64) generatedSite {
 		site += "handle_errors {\n" + g.block(0, g.IntN(2) == 0, "a") + "}\n"
 	}
 	site += "}\n&(a) {\n" + generatedMatchers + g.pick(g.proxy(), g.block(1, true))
-	site += "}\n&(b) {\n" + generatedMatchers + g.guard() + g.block(0, false, "a")
+	site += "}\n&(b) {\n" + generatedMatchers + g.pick(g.guard()+g.block(0, false, "a"), "CLIENT \n"+g.pick(basicAuth, "plugin_guard\n", "reverse_proxy APP2\n"))
 	return generatedSite{globals: g.orderOptions(), text: site, options: flagSessions}
 }
 
 type generatedSite struct {
 	globals, text, options string
-	unjoined               bool
+
+	asWritten, unjoined bool // see exceptions
 }
 
 func (s generatedSite) String() string {

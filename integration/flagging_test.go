@@ -106,7 +106,9 @@ func TestAFallbackGetsTheWholeBody(t *testing.T) {
 		{"", Shortcut(flagSessions), flaggedBody},
 		{"", Shortcut(WithKey), signInBody},
 		{"", "reverse_proxy UPSTREAM\n", signInBody},
-		{"contember\n", Shortcut(flagSessions), flaggedBody}, // it passes on a copy of the request
+		// These pass on a copy of the request.
+		{"contember\n", Shortcut(flagSessions), flaggedBody},
+		{"forward_auth UPSTREAM {\nuri /verify\n}\n", Shortcut(flagSessions), flaggedBody},
 	} {
 		e := startEcho(t, c.before+dead+"handle_errors {\n"+c.fallback+"}")
 		for body, want := range map[string]string{signInBody: c.want, `{"query":"{ me }"}`: `{"query":"{ me }"}`, large: large} {

@@ -1,8 +1,10 @@
 package contember
 
 import (
+	"crypto/subtle"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/caddy-contember/caddy-contember/internal/credential"
 	"github.com/caddy-contember/caddy-contember/internal/engine"
@@ -87,13 +89,27 @@ func (c *credentials) choose(out session.Request) grant {
 	case seal.LooksSealed(token):
 		return c.open(credential.Sealed, token)
 
-	case c.pass && bearer && !slices.Contains(c.public, token):
+	case !bearer || c.isKey(token) || slices.Contains(c.public, token):
+		return c.grantKey(false)
+
+	case c.pass:
 		return grant{kind: credential.ClientToken, authorization: []string{sent}}
 
 	default:
-		replaced := token != "" && !slices.Contains(c.public, token)
-		return grant{kind: credential.BackendKey, authorization: []string{c.backendKey}, flagged: true, replaced: replaced}
+		return c.grantKey(token != "")
 	}
+}
+
+// isKey reports whether the engine would take token for the backend key. What is minted with
+// that key must be sealed, whoever has put it into the request.
+func (c *credentials) isKey(token string) bool {
+	// The engine reads headers as Latin-1, where the byte A0 is white space.
+	token = strings.TrimLeft(token, " \t\xa0")
+	return subtle.ConstantTimeCompare([]byte(token), []byte(c.backendKey[len(bearerPrefix):])) == 1
+}
+
+func (c *credentials) grantKey(replaced bool) grant {
+	return grant{kind: credential.BackendKey, authorization: []string{c.backendKey}, flagged: true, replaced: replaced}
 }
 
 func asksForCookie(r *http.Request) bool {
@@ -108,6 +124,9 @@ func (c *credentials) open(from credential.Kind, sealed string) grant {
 		return grant{kind: from, rejected: true}
 	}
 	text := string(value)
+	if c.isKey(text[len(bearerPrefix):]) { // its holder can have it sealed, by getting the engine to echo it
+		return c.grantKey(false)
+	}
 	return grant{kind: from, authorization: []string{text}, session: text[len(bearerPrefix):], flagged: seal.IsFlagged(sealed)}
 }
 

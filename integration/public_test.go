@@ -59,3 +59,33 @@ func TestASignInWithAnUnlistedTokenIsNamed(t *testing.T) {
 	StartEdge(t, flagSessions).Post(signInBody, appToken)
 	wantWarning(t, "was replaced", "public_tokens")
 }
+
+func TestTheKeyIsTheKeyWhoeverSendsIt(t *testing.T) {
+	wantKey := func(x Exchange) {
+		t.Helper()
+		x.WantHeader(headerAuthorization, backendKey)
+		x.WantHeader(headerUserAgent, "caddy-contember")
+		x.WantHeader("X-Contember-Assume-Identity")
+		x.WantSealed(SignInReply)
+	}
+	const assume = "X-Contember-Assume-Identity: 1"
+	for _, site := range []string{Shortcut(cookieMode), Proxied(cookieMode)} {
+		e := StartSite(t, site)
+		e.AnswerWith(ReplyJSON(`{"token":"` + BackendKey + `"}`))
+		sealedKey := SealedPattern.FindString(e.From(PublicPeer).Body)
+		e.AnswerWith(ReplyJSON(SignInReply))
+		for _, sent := range []string{backendKey, "bEARER \t " + BackendKey, "Bearer \xa0 " + BackendKey, "Bearer\xa0" + BackendKey, "Bearer " + sealedKey} {
+			wantKey(e.From(PublicPeer, assume, "Authorization: "+sent))
+		}
+		wantKey(e.From(PublicPeer, assume, wantSession, "Cookie: contember_session="+sealedKey))
+
+		e.Load(Config("", site+"request_header Authorization `"+backendKey+"`"))
+		wantKey(e.From(PublicPeer, assume, appToken))
+		wantWarning(t)
+	}
+
+	e := StartSite(t, Shortcut(WithKey))
+	for _, own := range []string{BackendKey[:39], BackendKey + "0", strings.ToUpper(BackendKey)} {
+		e.From(PublicPeer, "Authorization: Bearer "+own).WantHeader(headerAuthorization, "Bearer "+own)
+	}
+}

@@ -22,7 +22,18 @@ type Finder struct {
 	// Each is in the order of the routes.
 	lists    [][]candidate
 	rewrites bool // one of the proxies has a rewrite
+	source   BodySource
 }
+
+// BodySource says whose body a reply can have, once an upstream has answered.
+type BodySource uint8
+
+// The sources. Each includes those before it.
+const (
+	LastUpstream  BodySource = iota
+	ResponseRoute            // a handle_response or an error route may write one of its own
+	AnyUpstream              // an intercept may ask a second upstream, and sends the first one's body if that gives none
+)
 
 // candidate is a proxy that may follow the handler.
 type candidate struct {
@@ -59,7 +70,7 @@ func After(start caddyhttp.MiddlewareHandler) *Finder { return &Finder{start: st
 func (f *Finder) load(r *http.Request) {
 	f.once.Do(func() {
 		if server, _ := r.Context().Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); server != nil {
-			f.lists = proxiesAfter(f.start, server)
+			f.lists, f.source = proxiesAfter(f.start, server)
 		}
 		f.rewrites = slices.ContainsFunc(slices.Concat(f.lists...), func(c candidate) bool { return c.proxy.Rewrite != nil })
 	})
@@ -70,6 +81,14 @@ func (f *Finder) load(r *http.Request) {
 func (f *Finder) Placed(r *http.Request) bool {
 	f.load(r)
 	return f.lists != nil
+}
+
+// BodySource returns what the routes after the handler allow.
+func (f *Finder) BodySource(r *http.Request) BodySource {
+	if !f.Placed(r) {
+		return ResponseRoute
+	}
+	return f.source
 }
 
 // AllRewrites reports whether ok holds for each URL to which a proxy would rewrite r.

@@ -8,7 +8,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 )
 
-func proxiesAfter(start caddyhttp.MiddlewareHandler, server *caddyhttp.Server) (lists [][]candidate) {
+func proxiesAfter(start caddyhttp.MiddlewareHandler, server *caddyhttp.Server) (lists [][]candidate, source BodySource) {
 	for place := 0; ; place++ {
 		search := proxySearch{start: start, skip: place, named: server.NamedRoutes}
 		search.routes(server.Routes, conditions{})
@@ -16,9 +16,9 @@ func proxiesAfter(start caddyhttp.MiddlewareHandler, server *caddyhttp.Server) (
 			search.routes(server.Errors.Routes, conditions{})
 		}
 		if !search.started {
-			return lists
+			return lists, source
 		}
-		lists = append(lists, search.found)
+		lists, source = append(lists, search.found), max(source, search.bodySource())
 	}
 }
 
@@ -32,6 +32,19 @@ type proxySearch struct {
 	started  bool
 	ended    bool // start is in a terminal route, which the search has left
 	found    []candidate
+
+	hasReplyRoutes, hasIntercept bool // after start
+}
+
+func (s *proxySearch) bodySource() BodySource {
+	switch {
+	case s.hasIntercept && slices.ContainsFunc(s.found, func(c candidate) bool { return c.afterReply }):
+		return AnyUpstream
+	case s.hasReplyRoutes:
+		return ResponseRoute
+	default:
+		return LastUpstream
+	}
 }
 
 // routes takes what must hold for a request to get to routes from start.
@@ -77,6 +90,7 @@ func (s *proxySearch) handler(handler caddyhttp.MiddlewareHandler, way condition
 			s.invoking = s.invoking[:len(s.invoking)-1]
 		}
 	case *intercept.Intercept:
+		s.hasIntercept = s.hasIntercept || s.started
 		for _, response := range handler.HandleResponse {
 			s.replyRoutes(response.Routes, way)
 		}
@@ -93,5 +107,6 @@ func (s *proxySearch) handler(handler caddyhttp.MiddlewareHandler, way condition
 // replyRoutes is for routes that run only after some replies or errors.
 func (s *proxySearch) replyRoutes(routes caddyhttp.RouteList, way conditions) {
 	way.afterReply = way.afterReply || s.started
+	s.hasReplyRoutes = s.hasReplyRoutes || s.started && routes != nil
 	s.routes(routes, way)
 }

@@ -66,6 +66,7 @@ type Middleware struct {
 func (m *Middleware) ServeBackendKey(w http.ResponseWriter, r Request, next caddyhttp.Handler) error {
 	reply := &replyWriter{w: w, middleware: m, request: r, entryPath: r.URL.Path, seals: m.Keyring != nil}
 	if reply.seals {
+		r.markEarlierReply()
 		if reply.streaming = m.streams(r.Request); !reply.streaming {
 			askForWholeReply(r.Header)
 			if m.AskFlag && !m.AddFlag {

@@ -3,7 +3,6 @@ package session
 import (
 	"net/http"
 	"strconv"
-	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
@@ -39,10 +38,11 @@ type replyWriter struct {
 	// if we always ask, or never.
 	recording *flagging.Recording
 
-	state  replyState
-	status int
-	body   []byte
-	reason error // why the reply is blocked
+	state    replyState
+	status   int
+	bodyType bodyType
+	body     []byte
+	reason   error // why the reply is blocked
 }
 
 // serve runs next and sends what was held back.
@@ -104,19 +104,35 @@ func (rw *replyWriter) WriteHeader(status int) {
 		rw.middleware.Observer.KeyRejected()
 	}
 
+	rw.status, rw.bodyType = status, bodyOther
 	sealing := rw.seals && !rw.stillStreams()
+	if sealing {
+		rw.bodyType = rw.typeOfBody(status)
+	}
 	switch {
 	case sealing && status == http.StatusPartialContent:
 		rw.block(errPartial)
-	case sealing && rw.mayBeJSON(status):
-		rw.state, rw.status = replyHeld, status
-		if size, _ := strconv.ParseInt(header.First(headers["Content-Length"]), 10, 64); size > maxReply {
-			rw.block(errTooLarge)
-		}
+	case rw.bodyType == bodyOther:
+		rw.pass()
+	case rw.bodyType == bodyJSON && announcedSize(headers) > maxReply:
+		rw.block(errTooLarge)
 	default:
-		rw.state = replyPassing
-		rw.w.WriteHeader(status)
+		rw.state = replyHeld
 	}
+}
+
+// pass lets the reply go straight to the client from now on.
+func (rw *replyWriter) pass() {
+	rw.state = replyPassing
+	rw.w.WriteHeader(rw.status)
+	if len(rw.body) > 0 {
+		_, _ = rw.w.Write(rw.body) // the next Write fails too
+	}
+}
+
+func announcedSize(headers http.Header) int64 {
+	size, _ := strconv.ParseInt(header.First(headers["Content-Length"]), 10, 64)
+	return size
 }
 
 // isFinal reports false for a status that another will follow.
@@ -131,7 +147,7 @@ func engineRefused(r Request, status int, headers http.Header) bool {
 		// X-Contember-Force-Ok makes the engine answer 200, with the real status in this header.
 		return header.First(headers["X-Contember-Original-Status"]) == "401"
 	}
-	upstream, _ := r.replacer().Get("http.reverse_proxy.status_code")
+	upstream, _ := r.replacer().Get(upstreamStatus)
 	return upstream == http.StatusUnauthorized
 }
 
@@ -141,24 +157,13 @@ func (rw *replyWriter) stillStreams() bool {
 	return rw.streaming && (url.Path == rw.entryPath && url.RawPath == "" || rw.middleware.streams(rw.request.Request))
 }
 
-// mayBeJSON reports whether the reply says that it is JSON, or does not say. Every line
-// counts, since reverse_proxy adds the engine's to one that an earlier handler has set.
-func (rw *replyWriter) mayBeJSON(status int) bool {
-	var typed bool
-	for _, line := range rw.w.Header()["Content-Type"] {
-		mediaType, _, _ := strings.Cut(line, ";")
-		mediaType = strings.ToLower(header.Trim(mediaType))
-		if strings.HasSuffix(mediaType, "/json") || strings.HasSuffix(mediaType, "+json") {
-			return true
-		}
-		typed = typed || mediaType != ""
-	}
-	// A WebSocket opens with 101, or over HTTP/2 and 3 with 200 to a CONNECT.
-	return !typed && status != http.StatusSwitchingProtocols && rw.request.Method != http.MethodConnect
-}
-
 func (rw *replyWriter) Write(p []byte) (int, error) {
 	rw.WriteHeader(http.StatusOK)
+	if rw.state == replyHeld && rw.bodyType == bodyUnknown && !rw.isEncoded() {
+		if rw.bodyType = typeOfStart(p); rw.bodyType == bodyOther {
+			rw.pass()
+		}
+	}
 	switch {
 	case rw.state == replyPassing:
 		return rw.w.Write(p)

@@ -34,13 +34,15 @@ func (rw *replyWriter) sealReply() ([]byte, error) {
 		return nil, nil
 	}
 	headers := rw.Header()
+	if rw.isEncoded() && isIdentity(header.First(headers["Content-Encoding"])) {
+		rw.bodyType = bodyJSON // an edit has hidden the encoding, so its first bytes say nothing
+	}
 	body, err := decodeBody(headers, rw.body)
 	if err != nil {
 		return nil, err
 	}
 	matches, err := seal.FindTokens(body)
-	// Without a type, only a body that starts like JSON is taken for it.
-	if err != nil && (header.First(headers["Content-Type"]) != "" || bytes.IndexAny(bytes.TrimSpace(body), `{["`) == 0) {
+	if err != nil && (rw.bodyType == bodyJSON || typeOfStart(body) == bodyJSON) {
 		return nil, errPartial
 	}
 	if len(matches) > 0 {

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
@@ -132,10 +133,7 @@ func TestEachTokenHasItsOwnAnswer(t *testing.T) {
 		}
 		reply, _ := json.Marshal(tokens)
 		e.AnswerWith(ReplyJSON(string(reply)))
-		var versions string
-		for _, sealed := range SealedPattern.FindAllString(e.From(PublicPeer).Body, -1) {
-			versions += sealed[5:6]
-		}
+		versions := sealedVersions(e.From(PublicPeer))
 		if questions := len(e.TakeQuestions()); versions != c.versions || questions != c.questions {
 			t.Errorf("%v gave the versions %q after %d questions", c.ids, versions, questions)
 		}
@@ -280,7 +278,7 @@ func TestTheQuestionWaitsForAReplica(t *testing.T) {
 	// An identity provider's value looks like a token, and is refused however long we wait.
 	asked.Store(0)
 	e.AnswerWith(ReplyJSON(`{"sub":"` + OtherKey + `","token":"` + RawToken + `"}`))
-	if x := e.From(PublicPeer); !strings.Contains(x.Body, `"sub":"cseal1_`) || !strings.Contains(x.Body, `"token":"cseal2_`) || len(e.TakeQuestions()) > 20 {
+	if x := e.From(PublicPeer); !strings.Contains(x.Body, `"sub":"cseal1_`) || !strings.Contains(x.Body, `"token":"cseal2_`) || len(e.TakeQuestions()) > 16 {
 		t.Errorf("got %s, or asked too often", x.Body)
 	}
 	wantWarning(t, "could not learn")
@@ -327,4 +325,55 @@ func TestTheQuestionIsAskedOnlyIfTheRequestMayHaveAskedForTheFlag(t *testing.T) 
 	// Here the engine gets a body that the edge has never seen.
 	e.Load(Config("", "route {\n"+Block(WithKey)+"request_body {\nset `"+flaggedQuery+"`\n}\nreverse_proxy UPSTREAM\n}"))
 	wantVersion(e.Post(signInBody), "2")
+}
+
+func TestAliasesAreSealedButNotAskedAbout(t *testing.T) {
+	names := strings.NewReplacer("A", identity(1).token(), "B", identity(2).token(), "C", identity(3).token(), "D", identity(4).token(), "T", RawToken)
+	for _, options := range []string{flagSessions, WithKey} {
+		e := startFlagged(t, "handle /metrics {\nmetrics\n}\n"+Shortcut(options))
+		before := scrape(e)[unknownAnswers]
+		for reply, want := range map[string]string{
+			`{"data":{"A":"query","B" : "query","C":"query","D":"query"}}`:                       "1111",
+			`{"errors":[{"path":["A"]},{"path":["B","C"],"data":"D"}],"data":null}`:              "1111",
+			`{"errors":[{"path":["A"]}],"data":{"A":null,"B":1,"C":1,"D":1,"errors":{"T":"T"}}}`: "1111122",
+		} {
+			e.AnswerWith(ReplyJSON(names.Replace(reply)))
+			versions := sealedVersions(e.Post(`{"query":"# trustForwardedClientInfo"}`))
+			if questions := len(e.TakeQuestions()); versions != want || questions != strings.Count(want, "22") {
+				t.Errorf("%s gave the versions %q after %d questions", reply, versions, questions)
+			}
+		}
+		if wantWarning(t); scrape(e)[unknownAnswers] != before {
+			t.Error("an unknown answer was counted")
+		}
+	}
+}
+
+const unknownAnswers = `flag_questions_total{answer="unknown"}`
+
+func sealedVersions(x Exchange) (versions string) {
+	for _, sealed := range SealedPattern.FindAllString(x.Body, -1) {
+		versions += sealed[5:6]
+	}
+	return versions
+}
+
+func TestOneReplyCausesFewQuestionsAndStillWaitsForAReplica(t *testing.T) {
+	e := startFlagged(t, "handle /metrics {\nmetrics\n}\n"+Shortcut(flagSessions))
+	before := scrape(e)[unknownAnswers]
+	e.AnswerWith(ReplyJSON(fmt.Sprintf(`[%q,%q,%q,%q]`, RawToken, identity(1).token(), identity(2).token(), identity(3).token())))
+	caughtUp := time.Now().Add(time.Second)
+	e.AnswerQuestionsWith(func(w http.ResponseWriter, r *http.Request) {
+		if r.Header.Get(headerAuthorization) != "Bearer "+RawToken || time.Now().Before(caughtUp) {
+			w.WriteHeader(http.StatusUnauthorized)
+		}
+		_, _ = io.WriteString(w, sessions(true))
+	})
+	versions := sealedVersions(e.From(PublicPeer))
+	if questions := len(e.TakeQuestions()); versions != "2111" || questions > 16 {
+		t.Errorf("got the versions %q after %d questions", versions, questions)
+	}
+	if unknown := scrape(e)[unknownAnswers] - before; unknown != 1 {
+		t.Errorf("%v unknown answers were counted", unknown)
+	}
 }

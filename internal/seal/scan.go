@@ -12,7 +12,12 @@ var ErrNotJSON = errors.New("not a complete JSON document")
 
 // Match is a JSON string that has the shape of a token.
 type Match struct {
-	Token      Token
+	Token Token
+
+	// It is the name of a field, or stands among GraphQL's errors. The engine puts no token of
+	// its own there, but does repeat the caller's aliases.
+	Echoed bool
+
 	start, end int // of the text between its quotes
 }
 
@@ -24,7 +29,15 @@ func FindTokens(doc []byte) (matches []Match, err error) {
 	if !json.Valid(doc) {
 		return nil, ErrNotJSON
 	}
+	var depth int
+	var inErrors bool
 	for start := 0; start < len(doc); start++ {
+		switch doc[start] {
+		case '{', '[':
+			depth++
+		case '}', ']':
+			depth--
+		}
 		if doc[start] != '"' {
 			continue
 		}
@@ -36,11 +49,15 @@ func FindTokens(doc []byte) (matches []Match, err error) {
 			}
 		}
 		text := doc[start+1 : end]
+		isName := bytes.HasPrefix(bytes.TrimLeft(doc[end+1:], " \t\r\n"), []byte(":"))
+		if isName && depth == 1 {
+			inErrors = string(text) == "errors"
+		}
 		if escaped {
 			text = unescapeIfToken(doc[start : end+1])
 		}
 		if token, ok := ParseToken(text); ok {
-			matches = append(matches, Match{token, start + 1, end})
+			matches = append(matches, Match{token, isName || inErrors, start + 1, end})
 		}
 		start = end
 	}

@@ -21,8 +21,11 @@ const (
 	// It is sent with that session's token, before the token is sealed.
 	question = `{"query":"{ me { sessions { isCurrent trustForwardedClientInfo } } }"}`
 
-	maxQuestions = 4               // a reply with more tokens is no sign-in
-	questionTime = 2 * time.Second // for all of a reply's questions
+	maxSessions  = 4  // a reply with more tokens is no sign-in
+	maxQuestions = 16 // for one reply, which anybody can cause
+
+	questionTime = 2 * time.Second                     // for all of a reply's questions
+	lastQuestion = questionTime - 100*time.Millisecond // leaves time for its answer
 
 	firstPause   = 10 * time.Millisecond
 	longestPause = 200 * time.Millisecond
@@ -43,7 +46,7 @@ var (
 // means no.
 func (m *Middleware) flaggedSessions(r Request, entryPath string, tokens []seal.Token) (flagged []seal.Token) {
 	upstream, err := m.Proxies.Answered(r.Request, r.URL.Path != entryPath)
-	if len(tokens) > maxQuestions {
+	if len(tokens) > maxSessions {
 		err = errTooManyTokens
 	}
 	if err != nil {
@@ -55,6 +58,7 @@ func (m *Middleware) flaggedSessions(r Request, entryPath string, tokens []seal.
 
 	// An engine that reads from a replica refuses a new session until the replica has it.
 	// A string that is no token is refused for good, so it must not hold up the others.
+	start, questionsLeft := time.Now(), maxQuestions
 	for pause := firstPause; ; pause = min(2*pause, longestPause) {
 		var refused []seal.Token
 		for _, token := range tokens {
@@ -65,14 +69,17 @@ func (m *Middleware) flaggedSessions(r Request, entryPath string, tokens []seal.
 				flagged = append(flagged, token)
 			}
 		}
-		if tokens = refused; len(tokens) == 0 || !sleep(ctx, pause) {
-			break
+		if refused == nil {
+			return flagged
+		}
+		questionsLeft, tokens = questionsLeft-len(tokens), refused
+		rounds, timeLeft := questionsLeft/len(tokens), lastQuestion-time.Since(start)
+		// With few rounds left, the pauses grow so that the last round is still at the end.
+		if rounds == 0 || timeLeft <= 0 || !sleep(ctx, min(max(pause, timeLeft>>(rounds-1)), timeLeft)) {
+			m.Observer.FlagAsked(false, errRefused) // once, or a single reply could raise an alert
+			return flagged
 		}
 	}
-	for range tokens {
-		m.Observer.FlagAsked(false, errRefused)
-	}
-	return flagged
 }
 
 // sleep reports false if ctx ends first.

@@ -59,9 +59,9 @@ func (rw *replyWriter) sealTokens(body []byte, matches []seal.Match) []byte {
 	m, r := rw.middleware, rw.request
 
 	// 1. Ask the engine which sessions are flagged.
-	tokens := distinctTokens(matches)
+	tokens := possibleSessions(matches)
 	var flagged []seal.Token
-	if m.AskFlag && (rw.recording == nil || rw.recording.MayAskForFlag()) {
+	if m.AskFlag && tokens != nil && (rw.recording == nil || rw.recording.MayAskForFlag()) {
 		flagged = m.flaggedSessions(r, rw.entryPath, tokens)
 	}
 
@@ -84,10 +84,11 @@ func (rw *replyWriter) sealTokens(body []byte, matches []seal.Match) []byte {
 	return sealed
 }
 
-// distinctTokens stops at one more than a sign-in can have.
-func distinctTokens(matches []seal.Match) (tokens []seal.Token) {
+// possibleSessions returns the distinct tokens that the engine may have minted. It stops at one
+// more than a sign-in can have.
+func possibleSessions(matches []seal.Match) (tokens []seal.Token) {
 	for _, match := range matches {
-		if len(tokens) <= maxQuestions && !slices.Contains(tokens, match.Token) {
+		if !match.Echoed && len(tokens) <= maxSessions && !slices.Contains(tokens, match.Token) {
 			tokens = append(tokens, match.Token)
 		}
 	}

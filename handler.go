@@ -28,6 +28,9 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	if client.IsEarlyData(r) {
 		return caddyhttp.Error(http.StatusTooEarly, errTooEarly)
 	}
+	if err := serverRefusal(r); err != nil && h.credentials != nil {
+		return err
+	}
 
 	// 1. Resolve the client, and strip what it may have forged.
 	state := h.resolver.State(r)
@@ -82,6 +85,20 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		return h.session.ServeClientToken(w, out, next)
 	default:
 		return next.ServeHTTP(w, out.Request)
+	}
+}
+
+// serverRefusal returns the error of a request that got into an error route without passing any
+// of the site's guards. Any client can cause one: with an empty or invalid Host, an overlong
+// method, or, to dodge a client certificate, a Host that differs from the TLS name.
+func serverRefusal(r *http.Request) error {
+	err, _ := r.Context().Value(caddyhttp.ErrorCtxKey).(caddyhttp.HandlerError)
+	switch status := err.StatusCode; {
+	case status == http.StatusMisdirectedRequest,
+		err.ID == "" && (status == http.StatusBadRequest || status == http.StatusMethodNotAllowed): // a handler's errors have an ID
+		return err
+	default:
+		return nil
 	}
 }
 

@@ -27,6 +27,11 @@ import (
 // startTLS runs the edge over HTTPS, with httptest's certificate.
 func startTLS(t *testing.T, options string) (*Edge, *tls.Config) {
 	t.Helper()
+	return startTLSSite(t, "", Proxied(options))
+}
+
+func startTLSSite(t *testing.T, globals, site string) (*Edge, *tls.Config) {
+	t.Helper()
 	// To log an event at DEBUG, Caddy copies its TLS app, which races with that app's start.
 	SetLogLevel(t, "INFO")
 	donor := httptest.NewTLSServer(nil)
@@ -40,7 +45,7 @@ func startTLS(t *testing.T, options string) (*Edge, *tls.Config) {
 		string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))
 
 	e := NewEdge(t)
-	e.Load(fmt.Sprintf("{\nauto_https off\n}\nhttps://:PORT {\nbind 127.0.0.1\ntls `%s` `%[1]s`\n%s}", path, Proxied(options)))
+	e.Load(fmt.Sprintf("{\nauto_https off\n%s}\nhttps://:PORT {\nbind 127.0.0.1\ntls `%s` `%[2]s`\n%s}", globals, path, site))
 	roots := x509.NewCertPool()
 	roots.AddCert(donor.Certificate())
 	return e, &tls.Config{ServerName: "example.com", RootCAs: roots}

@@ -6,7 +6,6 @@ import (
 	"net/http"
 	"net/netip"
 
-	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-contember/caddy-contember/internal/chain"
@@ -114,19 +113,4 @@ func isTemplateInclude(r *http.Request) bool {
 func overUnixSocket(r *http.Request) bool {
 	_, unix := r.Context().Value(http.LocalAddrContextKey).(*net.UnixAddr)
 	return unix || r.RemoteAddr == "@"
-}
-
-func serverTrustsPeer(r *http.Request) bool {
-	trusted, _ := caddyhttp.GetVar(r.Context(), caddyhttp.TrustedProxyVarKey).(bool)
-	return trusted
-}
-
-// serverTrusts reports whether the server's trusted_proxies cover addr. Caddy tells that
-// only of a request's peer, so it gets a request from addr with no headers.
-//
-// The client_ip that it finds under trusted_proxies_strict is of no use instead: it
-// steps over entries that it cannot read, and on to those that the client wrote.
-func serverTrusts(server *caddyhttp.Server, r *http.Request, addr netip.Addr) bool {
-	probe := &http.Request{RemoteAddr: netip.AddrPortFrom(addr, 0).String(), Host: r.Host, URL: r.URL}
-	return serverTrustsPeer(caddyhttp.PrepareRequest(probe.WithContext(r.Context()), caddy.NewEmptyReplacer(), nil, server))
 }

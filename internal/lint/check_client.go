@@ -2,12 +2,11 @@ package lint
 
 import (
 	"cmp"
-	"reflect"
 	"regexp"
 	"slices"
 	"strings"
 
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddy-contember/caddy-contember/internal/client"
 )
 
 // checkClientIP finds a reader of client_ip that runs before the client has been found, and
@@ -39,7 +38,7 @@ func checkClientIP(s *site) []string {
 
 // wrongAddress says what Caddy's own client_ip is, or returns "" if that is the client.
 func wrongAddress(s *site) string {
-	trusts, strict := serverMayTrust(s.server), s.server.TrustedProxiesStrict > 0
+	trusts, strict := client.ServerMayTrust(s.server), s.server.TrustedProxiesStrict > 0
 	isForwardedFor := func(name string) bool { return strings.EqualFold(name, "X-Forwarded-For") }
 	switch {
 	case trusts && strict:
@@ -87,7 +86,7 @@ func (sets matcherSets) readClientIP() bool {
 // checkTrust finds trust options that have no effect.
 func checkTrust(s *site) (warnings []string) {
 	for _, h := range s.ours {
-		hasProxies, alwaysAfterClient := serverMayTrust(s.server), true
+		hasProxies, alwaysAfterClient := client.ServerMayTrust(s.server), true
 		for r := range h.requests {
 			resolver := cmp.Or(r.resolver, h)
 			hasProxies = hasProxies || resolver.settings.HasProxies
@@ -104,11 +103,4 @@ func checkTrust(s *site) (warnings []string) {
 		}
 	}
 	return warnings
-}
-
-// serverMayTrust reports false if a server is sure to trust no proxy. Once Caddy has
-// loaded that setting, it is only in a private field.
-func serverMayTrust(server *caddyhttp.Server) bool {
-	source := reflect.ValueOf(server).Elem().FieldByName("trustedProxies")
-	return server.TrustedProxiesUnix || server.TrustedProxiesRaw != nil || !source.IsValid() || !source.IsZero()
 }

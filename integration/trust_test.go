@@ -265,3 +265,41 @@ func TestNothingAClientSendsChangesTheResult(t *testing.T) {
 		}
 	}
 }
+
+func TestAProxyThatIsTakenForTheClientIsNamed(t *testing.T) {
+	const lax, peer, hop, cdn = "trusted_proxies static private_ranges 203.0.113.0/24\n", "172.18.0.2", "10.0.1.9", "203.0.113.9"
+	const untrusted, missing = "looks like a proxy's", "not the header that is read"
+	for _, c := range []struct{ server, options, chain, recorded, warning string }{
+		{lax, "", PublicPeer + ", " + hop, hop, untrusted},
+		{lax, "", PublicPeer + "\r\nX-Forwarded-For: " + hop, hop, untrusted},
+		{lax, "", PublicPeer + ", " + cdn, cdn, untrusted},
+		{"", "trusted_proxies " + peer, PublicPeer + ", " + hop, hop, untrusted},
+		{"trusted_proxies static " + peer + "\ntrusted_proxies_strict", "", PublicPeer + ", " + hop, hop, untrusted},
+		{lax + "client_ip_headers X-Real-IP", "", PublicPeer, peer, missing},
+		{lax, "client_ip_header X-Real-IP", PublicPeer, peer, missing},
+
+		// The remedies.
+		{lax, "trusted_proxies " + hop, PublicPeer + ", " + hop, PublicPeer, ""},
+		{lax, "trusted_hops 2", PublicPeer + ", " + hop, PublicPeer, ""},
+		{lax + "trusted_proxies_strict", "", PublicPeer + ", " + hop, PublicPeer, ""},
+		{lax + "client_ip_headers X-Real-IP", "client_ip_header X-Forwarded-For", PublicPeer, PublicPeer, ""},
+
+		// A user in an office, and a client who writes into the header.
+		{lax, "", "192.168.0.5", "192.168.0.5", ""},
+		{lax, "trusted_proxies " + hop, "192.168.0.5, " + hop, "192.168.0.5", ""},
+		{lax, "trusted_hops 1", ForgedIP + ", 192.168.0.5", "192.168.0.5", ""},
+		{lax, "", ForgedIP + ", " + PublicPeer, PublicPeer, ""},
+	} {
+		for _, site := range []string{Shortcut(c.options), clientBlock(c.options) + Shortcut("")} {
+			t.Log(c)
+			e := NewEdge(t)
+			e.Load(Config(c.server, site))
+			e.From(peer, "X-Forwarded-For: "+c.chain).WantHeader(headerClientIP, c.recorded)
+			if c.warning == "" {
+				wantWarning(t)
+			} else {
+				wantWarning(t, c.warning)
+			}
+		}
+	}
+}

@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
@@ -16,7 +17,9 @@ import (
 type Observer interface {
 	TrustsAll(option string, prefix netip.Prefix)
 	ProxyNotTrusted(peer, header string)
+	HopNotTrusted(hop, header string)
 	ClientInWrongHeader(peer, header string)
+	HeaderMissing(peer, header string)
 	ChainUnreadable(peer, header string)
 }
 
@@ -62,20 +65,36 @@ func (rs *Resolver) resolve(r *http.Request) Client {
 			trusted.Also = func(hop netip.Addr) bool { return serverTrusts(rs.StrictServer, r, hop) }
 		}
 		c.addr, c.Origin = chain.Resolve(peer, r.Header[c.Header], chain.FormatOf(c.Header), trusted)
-		if r.Header[c.Header] == nil && namesClientToEngine(r) {
-			rs.Observer.ClientInWrongHeader(r.RemoteAddr, c.Header)
-		}
+		rs.checkHeader(r, c, trusted)
 	case (r.Header[rs.Header] != nil || namesClientToEngine(r)) && (chain.LooksInternal(peer) || overUnixSocket(r)):
 		rs.Observer.ProxyNotTrusted(r.RemoteAddr, rs.Header)
-	}
-	if c.Origin == chain.FromUnreadableChain {
-		rs.Observer.ChainUnreadable(r.RemoteAddr, c.Header)
 	}
 	if c.addr.IsValid() {
 		c.remoteAddr = netip.AddrPortFrom(c.addr, 0).String()
 		c.IP = c.EngineIP()
 	}
 	return c
+}
+
+// checkHeader reports the signs that c, who was found behind a trusted peer, is only a proxy. In
+// most of these cases the engine would find the client behind a plain reverse_proxy.
+func (rs *Resolver) checkHeader(r *http.Request, c Client, trusted chain.Trusted) {
+	switch lines := r.Header[c.Header]; {
+	case lines == nil && namesClientToEngine(r):
+		rs.Observer.ClientInWrongHeader(r.RemoteAddr, c.Header)
+	case lines == nil && r.Header["X-Forwarded-For"] != nil:
+		rs.Observer.HeaderMissing(r.RemoteAddr, c.Header)
+	case c.Origin == chain.FromUnreadableChain:
+		rs.Observer.ChainUnreadable(r.RemoteAddr, c.Header)
+	case c.Origin != chain.FromHeader || trusted.Hops > 0 || len(lines) == 1 && !strings.Contains(lines[0], ","):
+	case chain.LooksInternal(c.addr) || rs.StrictServer == nil && serverTrustsPeer(r) && serverTrusts(serverOf(r), r, c.addr):
+		// A user in an office has such an address too, but no other entry before it.
+		beyond := trusted
+		beyond.Also = func(hop netip.Addr) bool { return hop == c.addr || trusted.Contains(hop) }
+		if _, origin := chain.Resolve(c.addr, lines, chain.FormatOf(c.Header), beyond); origin == chain.FromHeader {
+			rs.Observer.HopNotTrusted(c.addr.String(), c.Header)
+		}
+	}
 }
 
 // CheckRanges warns of a range that makes every entry a proxy's.

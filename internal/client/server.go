@@ -9,6 +9,10 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
+func serverOf(r *http.Request) *caddyhttp.Server {
+	return r.Context().Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
+}
+
 func serverTrustsPeer(r *http.Request) bool {
 	trusted, _ := caddyhttp.GetVar(r.Context(), caddyhttp.TrustedProxyVarKey).(bool)
 	return trusted

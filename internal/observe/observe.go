@@ -21,10 +21,10 @@ import (
 type Observer struct {
 	logger *zap.Logger
 
-	// Requests can cause one warning of a kind per minute. The counters have the
-	// true numbers.
+	// Requests can cause one warning of a kind per minute.
 	unreadableChain, keyRejected, replyBlocked, trustingAll, tokenReplaced oncePerMinute
 	untrustedProxy, cookieRefused, flagUnknown, unlistedToken, wrongHeader oncePerMinute
+	untrustedHop, missingHeader                                            oncePerMinute
 
 	httpsNotStated sync.Once // it has no counter, and every sign-in would repeat it
 }
@@ -113,6 +113,25 @@ func (o *Observer) ProxyNotTrusted(peer, header string) {
 	o.untrustedProxy.Do(func() {
 		o.logger.Warn("a private peer that is not trusted names a client, so the peer is recorded instead; if it is your "+
 			"load balancer, and not a NAT gateway, add it to trusted_proxies", zap.String("peer", peer), zap.String("header", header))
+	})
+}
+
+// HopNotTrusted is for an entry that is taken for the client, but looks like one more proxy.
+func (o *Observer) HopNotTrusted(hop, header string) {
+	o.untrustedHop.Do(func() {
+		o.logger.Warn("an address that looks like a proxy's is recorded as the client, although the header names another before it. If it "+
+			"is your proxy, all its users share that address: add it to the edge's trusted_proxies, or set trusted_hops to the number of "+
+			"proxies. The server's own ranges cover such a hop only with trusted_proxies_strict. If it is a user's, nothing is wrong",
+			zap.String("hop", hop), zap.String("header", header))
+	})
+}
+
+// HeaderMissing is for a trusted peer that sends X-Forwarded-For in place of the header that is read.
+func (o *Observer) HeaderMissing(peer, header string) {
+	o.missingHeader.Do(func() {
+		o.logger.Warn("a trusted peer sends X-Forwarded-For, but not the header that is read, so the peer is recorded as the client, and "+
+			"any client could send that header itself. Have the proxy set it, or set client_ip_header X-Forwarded-For",
+			zap.String("peer", peer), zap.String("header", header))
 	})
 }
 

@@ -102,7 +102,7 @@ func TestFaultyLayoutsWarnOnce(t *testing.T) {
 		{"handle /api/* [ contember_proxy e:1 KEY ]; route /api/* [ request_body [ max_size 1MB ] ]; file_server", "a request_body limit " + idle, into},
 		{"EDGE; reverse_proxy app:1; reverse_proxy e:1", "no request gets to e:1 through it, since an earlier one, to app:1", "handle block"},
 		{"@a host api.example.com; contember_proxy @a e:1 KEY; contember_proxy @a f:1 KEY", "no request gets to f:1", "handle block"},
-		{"contember_proxy e:1 KEY; contember_proxy f:1 KEY", "no request gets to f:1", "handle_errors"},
+		{"contember_proxy e:1 KEY; contember_proxy f:1 KEY", "no request gets to f:1", "lb_policy first"},
 		{"handle /api/* [ contember_proxy e:1 KEY ]; contember_proxy /api/tenant f:1 KEY", "no request gets to f:1", "handle block"},
 		{"intercept [ handle_response [ contember_proxy e:1 KEY; plugin_guard ] ]", "plugin handler plugin_guard", reorder},
 

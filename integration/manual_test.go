@@ -24,7 +24,7 @@ func asCaddyfile(block string) string {
 		block = clientBlock(frontEnds) + "plugin_guard\n" + fmt.Sprintf(edge, "")
 	case "session_secret", "public_tokens":
 		block = fmt.Sprintf(edge, block)
-	case "contember":
+	case "contember", "contember_proxy":
 	default:
 		block += fmt.Sprintf(edge, "")
 	}

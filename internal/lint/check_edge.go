@@ -99,8 +99,22 @@ func checkKey(s *site) (warnings []string) {
 	return warnings
 }
 
+// useOneProxy is how to have a standby engine and keep every guard.
+const useOneProxy = "For a standby engine, list both upstreams in one proxy, with lb_policy first, lb_retries 1 and fail_duration 30s."
+
+// checkErrorRoutes finds a guard whose refusal is an error, which an error route then serves with the key.
+func checkErrorRoutes(s *site) (warnings []string) {
+	for h, r := range s.visits {
+		if h.isKeyed() && r.refusedBy != nil {
+			warnings = append(warnings, "an error of "+r.refusedBy.guardName()+" leads to an edge in handle_errors, which adds the key, so "+
+				"requests skip that guard. Take the edge out of handle_errors. "+useOneProxy)
+		}
+	}
+	return warnings
+}
+
 func checkLogCredentials(s *site) []string {
-	if s.server.Logs == nil || !s.server.Logs.ShouldLogCredentials || !slices.ContainsFunc(s.ours, func(h *handler) bool { return h.settings.Keyed }) {
+	if s.server.Logs == nil || !s.server.Logs.ShouldLogCredentials || !slices.ContainsFunc(s.ours, (*handler).isKeyed) {
 		return nil
 	}
 	return []string{"log_credentials is on, so reverse_proxy writes the backend key and opened sessions to the log whenever a client " +

@@ -1,6 +1,7 @@
 package lint
 
 import (
+	"cmp"
 	"net/http"
 	"reflect"
 	"slices"
@@ -19,6 +20,7 @@ type handler struct {
 	settings *Settings // nil unless it is ours
 	route    *route
 	position int // among all of the server's handlers
+	inErrors bool
 
 	readsClientIP bool
 
@@ -31,8 +33,9 @@ type handler struct {
 	shadowedBy map[*handler]bool      // the engine's proxies that answer requests which would match here
 }
 
-func (h *handler) isOurs() bool { return h.settings != nil }
-func (h *handler) isEdge() bool { return h.isOurs() && h.settings.IsEdge }
+func (h *handler) isOurs() bool  { return h.settings != nil }
+func (h *handler) isEdge() bool  { return h.isOurs() && h.settings.IsEdge }
+func (h *handler) isKeyed() bool { return h.isOurs() && h.settings.Keyed }
 
 // lists returns the routes inside h.
 func (h *handler) lists() []*routeList {
@@ -68,8 +71,25 @@ func (h *handler) status() (status int) {
 		}
 	case *caddyhttp.StaticError:
 		status, _ = strconv.Atoi(module.StatusCode.String())
+		status = cmp.Or(status, http.StatusInternalServerError)
 	}
 	return status
+}
+
+// errorStatuses are those with which a guard can send a request to the error routes; 0 is any.
+func (h *handler) errorStatuses() []int {
+	switch {
+	case h.name == "error":
+		return []int{h.status()}
+	case h.name == "authentication":
+		return []int{http.StatusUnauthorized}
+	case h.isForwardAuth(): // when its service is down
+		return []int{http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout}
+	case h.isPlugin():
+		return []int{0}
+	default:
+		return nil
+	}
 }
 
 // refuses reports whether h answers every request with an error.

@@ -3,6 +3,7 @@
 //
 //	checkBypass         a way to the engine that passes no edge
 //	checkKey            another upstream, or files, behind an edge that adds the key
+//	checkErrorRoutes    a guard whose error leads to an edge in handle_errors
 //	checkHeaders        a guard that reads, or a directive that changes, what the edge has set
 //	checkShadowed       a guard, a limit or a proxy that comes after the engine's proxy
 //	checkSpelling       a guard on /tenant that misses /tenant/ or /TENANT
@@ -28,7 +29,7 @@ import (
 )
 
 var checks = []func(*site) []string{
-	checkBypass, checkKey, checkHeaders, checkShadowed, checkSpelling, checkClientIP, checkTrust, checkLogCredentials,
+	checkBypass, checkKey, checkErrorRoutes, checkHeaders, checkShadowed, checkSpelling, checkClientIP, checkTrust, checkLogCredentials,
 }
 
 // Settings are what the checks need to know of a contember or contember_client handler.

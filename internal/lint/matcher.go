@@ -26,7 +26,9 @@ type matcher struct {
 	not       matcherSets
 	condition string // the module's name and config
 
-	pathRegexp *regexp.Regexp // of a path_regexp, which is a condition too
+	// These are conditions too.
+	pathRegexp *regexp.Regexp
+	statusTest *caddyhttp.MatchExpression // reads only the status of an error, as that of "handle_errors 5xx" does
 
 	// For host and method: a request has exactly one, so two matchers with different
 	// values cannot both hold.
@@ -70,6 +72,11 @@ func newMatcher(module any) *matcher {
 		}
 		if module, ok := module.(*caddyhttp.MatchPathRE); ok {
 			m.pathRegexp, _ = regexp.Compile(module.Pattern) // Caddy reports a bad one
+		}
+		if module, ok := module.(*caddyhttp.MatchExpression); ok && statusOnly.MatchString(module.Expr) {
+			if test := (&caddyhttp.MatchExpression{Expr: module.Expr}); test.Provision(caddy.Context{Context: matchContext}) == nil {
+				m.statusTest = test
+			}
 		}
 	}
 	return m
@@ -127,5 +134,14 @@ var matchContext = context.WithValue(context.Background(), caddy.ReplacerCtxKey,
 
 func (m *matcher) matchesPath(path string) bool {
 	matches, _ := m.paths.MatchWithError((&http.Request{URL: &url.URL{Path: path}}).WithContext(matchContext))
+	return matches
+}
+
+var statusOnly = regexp.MustCompile(`^(\{http\.error\.status_code\}|in|[\d\s\[\](),<>=!&|])+$`)
+
+func (m *matcher) matchesStatus(status int) bool {
+	replacer := caddy.NewEmptyReplacer()
+	replacer.Set("http.error.status_code", status)
+	matches, _ := m.statusTest.MatchWithError(new(http.Request).WithContext(context.WithValue(matchContext, caddy.ReplacerCtxKey, replacer)))
 	return matches
 }

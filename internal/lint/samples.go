@@ -20,7 +20,7 @@ func samplePaths(site *site) []string {
 			}
 		}
 	}
-	paths := slices.Concat([]string{"/"}, enginePaths(""), matcherPaths(site.routes, "", fillings))
+	paths := slices.Concat([]string{"/"}, enginePaths(""), matcherPaths(site.routes, "", fillings), matcherPaths(site.errors, "", fillings))
 	for _, sample := range paths {
 		paths = append(paths, strings.TrimSuffix(sample, "/")+"/")
 	}

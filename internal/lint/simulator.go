@@ -15,10 +15,11 @@ const (
 type sampleRequest struct {
 	sent, path string // before and after prefixes are stripped
 
-	resolver *handler // the one that has found its client
-	edge     *handler // the last edge that it passed
-	keyedBy  *handler // the edge whose key it was given
-	dropped  bool     // a handler after that edge has removed Authorization
+	resolver  *handler // the one that has found its client
+	edge      *handler // the last edge that it passed
+	keyedBy   *handler // the edge whose key it was given
+	refusedBy *handler // the guard whose error has sent it to the error routes
+	dropped   bool     // a handler after that edge has removed Authorization
 }
 
 // forEngine reports whether r is as an edge has prepared it.
@@ -31,7 +32,7 @@ func (r sampleRequest) after(h *handler) sampleRequest {
 	}
 	if h.isEdge() {
 		// An edge also puts back a key that was dropped, and then answers for it.
-		if r.keyedBy == nil && h.settings.Keyed || r.keyedBy != nil && r.dropped {
+		if r.keyedBy == nil && h.isKeyed() || r.keyedBy != nil && r.dropped {
 			r.keyedBy = h
 		}
 		r.edge, r.dropped = h, false
@@ -47,6 +48,7 @@ func (r sampleRequest) after(h *handler) sampleRequest {
 // It applies path matchers to a request's path. At a condition it follows the request
 // twice, assuming first that the condition holds and then that it does not.
 type simulator struct {
+	site      *site
 	stepsLeft int
 
 	// These are about the branch that is being followed.
@@ -54,18 +56,32 @@ type simulator struct {
 	holding     []*matcher          // the conditions that it assumes to hold
 	groups      map[string]bool     // of the routes that it has taken
 	pathAt      map[*handler]string // the path with which it got to a handler
+	status      int                 // of the error that it is handling, if that is known
 }
 
 // simulate notes at each handler what got to it. It reports false if it ran out of steps.
 func simulate(site *site) bool {
 	s := &simulator{
-		stepsLeft:   stepsPerSite + stepsPerHandler*len(site.handlers),
+		site: site, stepsLeft: stepsPerSite + stepsPerHandler*len(site.handlers),
 		assumptions: make(map[string]bool), groups: make(map[string]bool), pathAt: make(map[*handler]string),
 	}
 	for _, path := range samplePaths(site) {
-		s.runRoutes(site.routes, 0, sampleRequest{sent: path, path: path, resolver: site.resolver}, func(sampleRequest) {})
+		s.runRoutes(site.routes, 0, sampleRequest{sent: path, path: path}, ignore)
+		s.runErrorRoutes(path, nil, 0)
 	}
 	return s.stepsLeft > 0
+}
+
+func ignore(sampleRequest) {}
+
+func (s *simulator) runErrorRoutes(path string, refusedBy *handler, status int) {
+	r := sampleRequest{sent: path, path: path, refusedBy: refusedBy}
+	if first := s.site.ours[0]; !first.inErrors {
+		r.resolver = first // it has usually run by then
+	}
+	s.status = status
+	s.runRoutes(s.site.errors, 0, r, ignore)
+	s.status = 0
 }
 
 func (s *simulator) step() bool {
@@ -120,12 +136,19 @@ func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(
 			s.shadowRoutes(h, block.route.list, block.route.index+1, s.pathAt[block])
 		}
 	}
+	for _, status := range h.errorStatuses() {
+		if !h.inErrors {
+			s.runErrorRoutes(r.sent, h, status)
+		} else if r.refusedBy != nil && r.refusedBy.guardName() == h.guardName() {
+			return // it is refused again
+		}
+	}
 
 	r = r.after(h)
 	rest := func(r sampleRequest) { s.runHandlers(handlers[1:], r, next) }
 	for _, list := range h.lists() {
 		if h.name == "intercept" { // nothing follows its routes
-			s.runRoutes(list, 0, r, func(sampleRequest) {})
+			s.runRoutes(list, 0, r, ignore)
 		} else {
 			s.runRoutes(list, 0, r, rest)
 		}
@@ -206,6 +229,10 @@ func (s *simulator) matchAll(set []*matcher, path string) (matches bool, unknown
 		// that match it. The engine's paths stand only for themselves.
 		case m.pathRegexp != nil && enginePath.MatchString(path):
 			if !m.pathRegexp.MatchString(path) {
+				return false, nil
+			}
+		case m.statusTest != nil && s.status != 0:
+			if !m.matchesStatus(s.status) {
 				return false, nil
 			}
 		case m.condition != "":

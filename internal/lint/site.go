@@ -1,62 +1,53 @@
 package lint
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
-// site is a part of a server's routes, or of its error routes, that has one of our handlers.
+// site is the routes and the error routes for some hosts, with one of our handlers among them.
 type site struct {
-	server   *caddyhttp.Server
-	routes   *routeList
-	handlers []*handler // at any depth, in order
-	ours     []*handler
-	label    string // its hosts, as the start of a message
-
-	resolver *handler // for error routes: the one that has usually found the client before them
+	server         *caddyhttp.Server
+	routes, errors *routeList
+	handlers       []*handler // at any depth, in order
+	ours           []*handler
+	label          string // its hosts, as the start of a message
 }
 
-func readSites(server *caddyhttp.Server, settingsOf SettingsOf) []*site {
+func readSites(server *caddyhttp.Server, settingsOf SettingsOf) (sites []*site) {
 	reader := &routeReader{named: server.NamedRoutes, settingsOf: settingsOf}
-	sites := split(server, reader.read(server.Routes))
-	if server.Errors == nil {
-		return sites
-	}
-	errorSites := split(server, reader.read(server.Errors.Routes))
-	for _, s := range errorSites {
-		if i := slices.IndexFunc(sites, func(main *site) bool { return main.label == s.label }); i >= 0 {
-			s.resolver = sites[i].ours[0]
+	routes := reader.read(server.Routes).routes
+	reader.inErrors = true
+	errors := reader.read(cmp.Or(server.Errors, new(caddyhttp.HTTPErrorConfig)).Routes).routes
+
+	// A Caddyfile's site is a terminal route, unless the server has no other.
+	whole := slices.ContainsFunc(slices.Concat(routes, errors), func(r *route) bool {
+		return !r.terminal && slices.ContainsFunc(allHandlers(r), (*handler).isOurs)
+	})
+	byLabel := make(map[string][2][]*route)
+	for i, list := range [][]*route{routes, errors} {
+		for _, r := range list {
+			var label string
+			for _, m := range slices.Concat(r.match...) {
+				if hosts, ok := m.module.(*caddyhttp.MatchHost); ok && !whole {
+					label = strings.Join(slices.Sorted(slices.Values(*hosts)), ", ") + ": "
+				}
+			}
+			lists := byLabel[label]
+			lists[i] = append(lists[i], r)
+			byLabel[label] = lists
 		}
 	}
-	return append(sites, errorSites...)
-}
-
-// split finds the sites in a server's routes. A Caddyfile's site is a terminal route,
-// unless the server has no other.
-func split(server *caddyhttp.Server, list *routeList) (sites []*site) {
-	for _, r := range list.routes {
-		switch {
-		case !slices.ContainsFunc(allHandlers(r), (*handler).isOurs):
-		case r.terminal:
-			sites = append(sites, newSite(server, r))
-		default:
-			return []*site{newSite(server, list.routes...)}
+	for label, lists := range byLabel {
+		handlers := allHandlers(slices.Concat(lists[:]...)...)
+		if ours := filter(handlers, (*handler).isOurs); len(ours) > 0 {
+			sites = append(sites, &site{server, newRouteList(lists[0]), newRouteList(lists[1]), handlers, ours, label})
 		}
 	}
 	return sites
-}
-
-func newSite(server *caddyhttp.Server, routes ...*route) *site {
-	s := &site{server: server, routes: newRouteList(routes), handlers: allHandlers(routes...)}
-	s.ours = filter(s.handlers, (*handler).isOurs)
-	for _, m := range slices.Concat(routes[0].match...) {
-		if hosts, ok := m.module.(*caddyhttp.MatchHost); ok && len(routes) == 1 {
-			s.label = strings.Join(*hosts, ", ") + ": "
-		}
-	}
-	return s
 }
 
 // visits yields each handler, in order, with each sample request that got to it.

@@ -31,6 +31,7 @@ type routeReader struct {
 	settingsOf SettingsOf
 	invoking   []string // the named routes that are being read, which may invoke each other in a circle
 	count      int      // of the handlers so far
+	inErrors   bool
 }
 
 func (rr *routeReader) read(sources caddyhttp.RouteList) *routeList {
@@ -52,7 +53,7 @@ func (rr *routeReader) read(sources caddyhttp.RouteList) *routeList {
 }
 
 func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler, config json.RawMessage) {
-	h := &handler{module: module, name: caddy.GetModuleName(module), settings: rr.settingsOf(module), route: r, position: rr.count}
+	h := &handler{module: module, name: caddy.GetModuleName(module), settings: rr.settingsOf(module), route: r, position: rr.count, inErrors: rr.inErrors}
 	h.readsClientIP = h.name != "subroute" && !h.isOurs() && readsClientIP(h.name, config)
 	r.handlers, rr.count = append(r.handlers, h), rr.count+1
 

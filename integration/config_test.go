@@ -116,6 +116,7 @@ func TestConfigurationErrors(t *testing.T) {
 
 func TestConfigurationWarnings(t *testing.T) {
 	for options, want := range map[string]string{
+		"trusted_proxies 2000::/3":                "trusts every address",
 		"trusted_proxies 0.0.0.0/0":               "trusts every address",
 		"trusted_proxies ::/0":                    "set trusted_hops",
 		"trusted_proxies_source static 0.0.0.0/0": "trusts every address",

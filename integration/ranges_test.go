@@ -89,3 +89,40 @@ func TestRangesFileWithASpaceInItsPath(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestAServerThatTrustsEverybodyIsNamed(t *testing.T) {
+	const forged = "X-Forwarded-For: " + ForgedIP
+	e := NewEdge(t)
+	for _, ranges := range []string{"0.0.0.0/0", "::/0", "10.0.0.1 0.0.0.0/1 128.0.0.0/1", "2000::/3", "0.0.0.0/0\ntrusted_proxies_strict"} {
+		for site, warns := range map[string]bool{
+			Shortcut(WithKey):                            true,
+			Proxied(frontEnds):                           true,
+			clientBlock("") + Shortcut(""):               true,
+			Shortcut("trusted_hops 1"):                   false,
+			clientBlock("trusted_hops 1") + Shortcut(""): false,
+		} {
+			t.Log(ranges, site)
+			Logs.Reset()
+			if e.Load(Config("trusted_proxies static "+ranges, site)); warns {
+				wantWarning(t, "server option trusted_proxies trusts every address", "List only your proxies", "trusted_hops")
+			} else {
+				wantWarning(t)
+			}
+		}
+	}
+
+	// The check runs once, when Caddy has loaded only one of the servers.
+	Logs.Reset()
+	validate(t, layout("[ log [ output test ]; servers [ trusted_proxies static 0.0.0.0/0 ] ]; a.test:1 [ contember_proxy e:1 ]; b.test:2 [ contember_proxy e:1 ]"))
+	if got := warnings(); len(got) != 2 {
+		t.Errorf("warned %q", got)
+	}
+
+	Logs.Reset()
+	e.Load(Config("trusted_proxies static private_ranges 203.0.113.0/24", Shortcut(WithKey)))
+	e.From(PublicPeer, forged).WantHeader(headerClientIP, PublicPeer)
+	e.From(balancer, forged+", "+PublicPeer).WantHeader(headerClientIP, PublicPeer)
+	e.Load(Config("trusted_proxies static 0.0.0.0/0\ntrusted_proxies_strict", Shortcut("trusted_hops 1")))
+	e.From(balancer, forged+", "+PublicPeer).WantHeader(headerClientIP, PublicPeer)
+	wantWarning(t)
+}

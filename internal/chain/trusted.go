@@ -86,3 +86,7 @@ var internal = NewTrie(append([]netip.Prefix{netip.MustParsePrefix("100.64.0.0/1
 // LooksInternal reports whether addr cannot be a client on the internet. It is a
 // hint for warnings, and no ground for trust.
 func LooksInternal(addr netip.Addr) bool { return internal.Contains(addr) }
+
+// NoProxyAddresses are a multicast and an unassigned one. A range with either in it is no list of
+// proxies, but is there to trust everybody, alone or as one of two halves.
+var NoProxyAddresses = []netip.Addr{netip.MustParseAddr("224.0.0.1"), netip.MustParseAddr("3000::1")}

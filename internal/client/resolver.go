@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"slices"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -100,10 +101,14 @@ func (rs *Resolver) checkHeader(r *http.Request, c Client, trusted chain.Trusted
 // CheckRanges warns of a range that makes every entry a proxy's.
 func (rs *Resolver) CheckRanges(option string, ranges []netip.Prefix) {
 	for _, prefix := range ranges {
-		if rs.Trusted.Hops == 0 && chain.UnmapPrefix(prefix).Bits() == 0 {
+		if rs.Trusted.Hops == 0 && coversAll(prefix) {
 			rs.Observer.TrustsAll(option, prefix)
 		}
 	}
+}
+
+func coversAll(prefix netip.Prefix) bool {
+	return slices.ContainsFunc(chain.NoProxyAddresses, chain.UnmapPrefix(prefix).Contains)
 }
 
 // serverHeader returns the first of the server's client_ip_headers that r has. The

@@ -1,12 +1,17 @@
 package client
 
 import (
+	"encoding/json"
 	"net/http"
 	"net/netip"
+	"net/url"
 	"reflect"
+	"slices"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/caddy-contember/caddy-contember/internal/chain"
 )
 
 func serverOf(r *http.Request) *caddyhttp.Server {
@@ -33,4 +38,15 @@ func serverTrusts(server *caddyhttp.Server, r *http.Request, addr netip.Addr) bo
 func ServerMayTrust(server *caddyhttp.Server) bool {
 	source := reflect.ValueOf(server).Elem().FieldByName("trustedProxies")
 	return server.TrustedProxiesUnix || server.TrustedProxiesRaw != nil || !source.IsValid() || !source.IsZero()
+}
+
+// ServerTrustsAll reports whether a server's trusted_proxies are there to trust everybody. It is for
+// the time of loading, when Caddy may not have got to this server yet.
+func ServerTrustsAll(server *caddyhttp.Server) bool {
+	var static caddyhttp.StaticIPRange
+	if json.Unmarshal(server.TrustedProxiesRaw, &static) == nil && static.Provision(caddy.Context{}) == nil {
+		return slices.ContainsFunc(static.GetIPRanges(nil), coversAll)
+	}
+	r := &http.Request{URL: new(url.URL)}
+	return slices.ContainsFunc(chain.NoProxyAddresses, func(addr netip.Addr) bool { return serverTrusts(server, r, addr) })
 }

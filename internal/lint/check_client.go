@@ -83,14 +83,20 @@ func (sets matcherSets) readClientIP() bool {
 	})
 }
 
-// checkTrust finds trust options that have no effect.
+// checkTrust finds trust options that have no effect, or that trust everybody.
 func checkTrust(s *site) (warnings []string) {
+	trustsAll := client.ServerTrustsAll(s.server)
 	for _, h := range s.ours {
 		hasProxies, alwaysAfterClient := client.ServerMayTrust(s.server), true
 		for r := range h.requests {
 			resolver := cmp.Or(r.resolver, h)
 			hasProxies = hasProxies || resolver.settings.HasProxies
 			alwaysAfterClient = alwaysAfterClient && resolver != h && !resolver.isEdge()
+			if trustsAll && !slices.Contains(resolver.settings.TrustOptions, "trusted_hops") {
+				warnings = append(warnings, "the server option trusted_proxies trusts every address, so any client can name its own, or with "+
+					"trusted_proxies_strict your proxy is recorded for all. List only your proxies there, or if their range is unknown and "+
+					"nothing can go around them, set trusted_hops.")
+			}
 		}
 		switch {
 		case h.requests == nil:

@@ -8,7 +8,7 @@
 //	checkShadowed       a guard, a limit or a proxy that comes after the engine's proxy
 //	checkSpelling       a guard on /tenant that misses /tenant/ or /TENANT
 //	checkClientIP       a reader of client_ip that runs before the client has been found
-//	checkTrust          trust options that have no effect
+//	checkTrust          trust options that have no effect, or that trust everybody
 //	checkLogCredentials a server that logs the key
 //
 // It only produces messages for the log. No request passes through it and no guarantee of

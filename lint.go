@@ -19,7 +19,7 @@ func lintSettings(handler caddyhttp.MiddlewareHandler) *lint.Settings {
 		s := h.trustOptions().lintSettings(h.TrustPrivate != nil && *h.TrustPrivate) // off may be contember_proxy's preset
 		s.NeedsTrustedPeer = s.NeedsTrustedPeer || h.UserAgentFrom != "" || h.CountryFrom != ""
 		s.IsEdge, s.Keyed = true, h.APIKey != ""
-		s.Seals = s.Keyed && h.Sessions != sessionsPlain
+		s.Seals, s.Cookie = s.Keyed && h.Sessions != sessionsPlain, h.Sessions == sessionsCookie
 		s.HasPresets = h.TrustPrivate != nil && (h.ClientTokens != "" || !s.Keyed)
 		s.Headers = []string{headerClientIP, headerClientUserAgent, cmp.Or(h.CountryHeader, headerCountry), headerForwardedFor, headerUserAgent}
 		if s.Keyed {

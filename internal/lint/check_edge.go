@@ -13,21 +13,18 @@ const useShortcut = ". In place of each reverse_proxy that leads to the engine, 
 // checkBypass finds requests that get to the engine without passing an edge.
 func checkBypass(s *site) (warnings []string) {
 	const harm = "forged headers reach the engine and raw tokens come back" + useShortcut
-	next := make(map[*handler][]*handler) // the proxies and the edges that follow an edge
-	var bare []*handler                   // the proxies that follow none
+	var bare []*handler // the proxies that follow no edge
 	for h, r := range s.visits {
-		if r.forEngine() && (h.forwards() || h.isEdge()) {
-			next[r.edge] = appendOnce(next[r.edge], h)
-		} else if r.edge == nil && h.forwards() && !strings.HasPrefix(r.path, "/health") {
+		if r.edge == nil && h.forwards() && !strings.HasPrefix(r.path, "/health") {
 			bare = appendOnce(bare, h)
 		}
 	}
 	for _, edge := range filter(s.ours, (*handler).isEdge) {
 		// An edge that no sample has reached still has the proxy in its own route.
 		if following := edge.following(); len(following) > 0 && following[0].forwards() {
-			next[edge] = appendOnce(next[edge], following[0])
+			edge.next = appendOnce(edge.next, following[0])
 		}
-		proxies := engineProxies(next[edge])
+		proxies := engineProxies(edge.next)
 		// Nothing in a config says which upstream is the engine. If a block has taken all its
 		// requests from contember, another app is left behind the edge, and only its looks tell.
 		misplaced := len(proxies) > 0 && !slices.ContainsFunc(proxies, func(h *handler) bool { return h.isShortcutProxy() || looksLikeEngine(h) })
@@ -39,7 +36,7 @@ func checkBypass(s *site) (warnings []string) {
 					" without passing contember. If that is the engine, "+harm)
 			}
 		}
-		if next[edge] == nil {
+		if edge.next == nil {
 			warnings = append(warnings, "no reverse_proxy follows contember, which runs after handle and route blocks: through a proxy in one, "+harm)
 		} else if slices.ContainsFunc(proxies, func(h *handler) bool { return h.upstreams == nil }) {
 			warnings = append(warnings, "a reverse_proxy after contember has no upstreams. Give it the engine's address.")

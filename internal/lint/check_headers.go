@@ -1,6 +1,7 @@
 package lint
 
 import (
+	"cmp"
 	"maps"
 	"net/http"
 	"path"
@@ -9,37 +10,67 @@ import (
 	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
+
+	"github.com/caddy-contember/caddy-contember/internal/session"
 )
+
+const useOptions = " If it passes on what a proxy in front says of the client, list that proxy in trusted_proxies, and name its header " +
+	"in client_ip_header, user_agent_from or country_from."
 
 // checkHeaders finds what follows an edge, and takes a header that the edge has set for the
 // client's own, or changes it. An edit is usually left over from the config before the edge.
 func checkHeaders(s *site) (warnings []string) {
 	edits := func(directive string, h, edge *handler) {
-		if names := h.editedHeaders(edge.settings.Headers); len(names) > 0 {
-			warnings = append(warnings, directive+" changes "+strings.Join(names, ", ")+" after the edge has set it, so the engine "+
-				"may get the wrong client or credential. Remove that "+directive+".")
+		if names := h.editedHeaders(edge.settings.Headers); names != "" {
+			warnings = append(warnings, directive+" changes "+names+" after the edge has set it, so the engine "+
+				"may get the wrong client or credential. Remove that "+directive+"."+useOptions)
 		}
 	}
-	proxies := make(map[*handler][]*handler) // by edge
 	for h, r := range s.visits {
-		if !r.forEngine() {
-			continue
-		}
-		if name := rewrittenInput(h, r); name != "" {
+		if name := rewrittenInput(h, r); name != "" && r.forEngine() {
 			warnings = append(warnings, "a guard follows contember, so it sees "+name+" as contember has rewritten it"+useShortcut)
 		}
-		if h.forwards() {
-			proxies[r.edge] = appendOnce(proxies[r.edge], h)
-		} else if h.proxy() == nil && !h.dropsCredential() { // one that drops the key prepares for another upstream
+		if r.forEngine() && h.proxy() == nil && !h.dropsCredential() { // one that drops the key prepares for another upstream
 			edits("request_header", h, r.edge)
 		}
 	}
-	for edge, all := range proxies {
-		for _, h := range engineProxies(all) {
+	for _, edge := range s.ours {
+		for _, h := range engineProxies(edge.next) {
 			edits("header_up", h, edge)
 		}
 	}
 	return warnings
+}
+
+// checkEarlierHeaders finds edits that come before an edge, and undo its work or mislead it.
+func checkEarlierHeaders(s *site) (warnings []string) {
+	hasOwnHeader := slices.ContainsFunc(s.ours, func(h *handler) bool { return slices.Contains(h.settings.TrustOptions, "client_ip_header") })
+	for _, edge := range s.ours {
+		for h := range edge.earlier {
+			switch names := h.editedHeaders([]string{"Origin", "Sec-Fetch-Site"}); {
+			case edge.settings.Cookie && h.allowsCaching(false):
+				warnings = append(warnings, "a header directive runs after the edge has answered, and replaces its Cache-Control: no-store, so a "+
+					"cache may give one user's reply to the next. A deletion, >, ?, defer, match or intercept makes a whole block run that late. "+
+					"Move the caching headers to a header directive that has none of those.")
+			case h.proxy() != nil || h.headerOps() == nil:
+			case edge.settings.Cookie && names != "":
+				warnings = append(warnings, "request_header changes "+names+", by which the edge keeps other origins from the session cookie. "+
+					"Remove that request_header, or make it a header_up.")
+			case !hasOwnHeader && h.editedHeaders([]string{"X-Contember-Client-IP"}) != "" && h.headerOps().Set != nil:
+				warnings = append(warnings, "request_header sets X-Contember-Client-IP, which the edge replaces. Remove that request_header."+useOptions)
+			}
+		}
+	}
+	return warnings
+}
+
+// allowsCaching reports whether h edits a reply after the handlers that follow it, and so that caches
+// may store it. late says that h is inside an intercept.
+func (h *handler) allowsCaching(late bool) bool {
+	if module, ok := h.module.(*headers.Handler); ok && module.Response != nil {
+		return (late || module.Response.Deferred || module.Response.Require != nil) && session.UndoesPrivate(module.Response)
+	}
+	return h.name == "intercept" && slices.ContainsFunc(h.descendants(), func(inner *handler) bool { return inner.allowsCaching(true) })
 }
 
 var (
@@ -87,14 +118,11 @@ func (h *handler) dropsCredential() bool {
 	return ops != nil && namesHeader(slices.AppendSeq(slices.Clone(ops.Delete), maps.Keys(ops.Set)), "Authorization")
 }
 
-// editedHeaders returns those of names that h changes in any way.
-func (h *handler) editedHeaders(names []string) []string {
-	ops := h.headerOps()
-	if ops == nil {
-		return nil
-	}
+// editedHeaders lists those of names that h changes in any way.
+func (h *handler) editedHeaders(names []string) string {
+	ops := cmp.Or(h.headerOps(), new(headers.HeaderOps))
 	patterns := slices.Concat(ops.Delete, slices.Collect(maps.Keys(ops.Set)), slices.Collect(maps.Keys(ops.Add)), slices.Collect(maps.Keys(ops.Replace)))
-	return slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !namesHeader(patterns, name) })
+	return strings.Join(slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !namesHeader(patterns, name) }), ", ")
 }
 
 func namesHeader(patterns []string, name string) bool {

@@ -24,26 +24,20 @@ type handler struct {
 
 	readsClientIP bool
 
+	lists     []*routeList // the routes inside it: inner, or the handle_response blocks of a proxy or an intercept
 	inner     *routeList   // of a subroute, or the named route that it invokes
-	responses []*routeList // the handle_response blocks of a proxy or an intercept
 	upstreams []string     // of a proxy
 
 	// What the simulator has found.
 	requests   map[sampleRequest]bool // that got here; nil if none did
 	shadowedBy map[*handler]bool      // the engine's proxies that answer requests which would match here
+	earlier    map[*handler]bool      // for an edge: what some request has passed before it
+	next       []*handler             // for an edge: the proxies and the edges that get its requests
 }
 
 func (h *handler) isOurs() bool  { return h.settings != nil }
 func (h *handler) isEdge() bool  { return h.isOurs() && h.settings.IsEdge }
 func (h *handler) isKeyed() bool { return h.isOurs() && h.settings.Keyed }
-
-// lists returns the routes inside h.
-func (h *handler) lists() []*routeList {
-	if h.inner != nil {
-		return []*routeList{h.inner}
-	}
-	return h.responses
-}
 
 // following returns the handlers after h in its route.
 func (h *handler) following() []*handler {
@@ -53,7 +47,8 @@ func (h *handler) following() []*handler {
 // matters reports whether h can change what a check sees.
 func (h *handler) matters() bool {
 	return h.isOurs() || h.answers() || h.headerOps() != nil || h.strippedPrefix() != "" || h.mayRefuse() ||
-		h.readsClientIP || h.limitsBody() || slices.ContainsFunc(h.lists(), func(list *routeList) bool { return len(list.byPrefix) > 0 })
+		h.readsClientIP || h.limitsBody() || h.allowsCaching(false) ||
+		slices.ContainsFunc(h.lists, func(list *routeList) bool { return len(list.byPrefix) > 0 })
 }
 
 // answers reports whether h ends a request. A proxy's response routes may go on.
@@ -138,7 +133,7 @@ func (h *handler) proxy() *reverseproxy.Handler {
 
 // isForwardAuth reports whether h is what forward_auth expands to.
 func (h *handler) isForwardAuth() bool {
-	return h.responses != nil && h.proxy() != nil && h.proxy().Rewrite != nil && h.proxy().Rewrite.Method == http.MethodGet
+	return h.lists != nil && h.proxy() != nil && h.proxy().Rewrite != nil && h.proxy().Rewrite.Method == http.MethodGet
 }
 
 // forwards reports whether h is a proxy that serves requests, and is no guard.

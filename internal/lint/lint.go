@@ -5,6 +5,7 @@
 //	checkKey            another upstream, or files, behind an edge that adds the key
 //	checkErrorRoutes    a guard whose error leads to an edge in handle_errors
 //	checkHeaders        a guard that reads, or a directive that changes, what the edge has set
+//	checkEarlierHeaders a directive before the edge that undoes its work, or misleads it
 //	checkShadowed       a guard, a limit or a proxy that comes after the engine's proxy
 //	checkSpelling       a guard on /tenant that misses /tenant/ or /TENANT
 //	checkClientIP       a reader of client_ip that runs before the client has been found
@@ -29,7 +30,7 @@ import (
 )
 
 var checks = []func(*site) []string{
-	checkBypass, checkKey, checkErrorRoutes, checkHeaders, checkShadowed, checkSpelling, checkClientIP, checkTrust, checkLogCredentials,
+	checkBypass, checkKey, checkErrorRoutes, checkHeaders, checkEarlierHeaders, checkShadowed, checkSpelling, checkClientIP, checkTrust, checkLogCredentials,
 }
 
 // Settings are what the checks need to know of a contember or contember_client handler.
@@ -40,6 +41,7 @@ type Settings struct {
 
 	IsEdge       bool     // it is no contember_client
 	Keyed, Seals bool     // it adds the backend key, and seals what that mints
+	Cookie       bool     // it has sessions cookie
 	HasPresets   bool     // it sets each option that contember_proxy would preset
 	Headers      []string // that it sets for the engine
 }

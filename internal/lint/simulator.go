@@ -55,7 +55,7 @@ type simulator struct {
 	assumptions map[string]bool     // by condition
 	holding     []*matcher          // the conditions that it assumes to hold
 	groups      map[string]bool     // of the routes that it has taken
-	pathAt      map[*handler]string // the path with which it got to a handler
+	pathAt      map[*handler]string // the handlers that it has passed, and its path at each
 	status      int                 // of the error that it is handling, if that is known
 }
 
@@ -130,6 +130,15 @@ func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(
 	h := handlers[0]
 	add(&h.requests, r)
 	s.pathAt[h] = r.path
+	defer delete(s.pathAt, h)
+	if h.isEdge() {
+		for passed := range s.pathAt {
+			add(&h.earlier, passed)
+		}
+	}
+	if r.forEngine() && (h.forwards() || h.isEdge()) {
+		r.edge.next = appendOnce(r.edge.next, h)
+	}
 	if h.forwards() && r.forEngine() {
 		for block := h; block != nil; block = block.route.list.parent {
 			s.shadowHandlers(h, block.following(), s.pathAt[block])
@@ -146,7 +155,7 @@ func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(
 
 	r = r.after(h)
 	rest := func(r sampleRequest) { s.runHandlers(handlers[1:], r, next) }
-	for _, list := range h.lists() {
+	for _, list := range h.lists {
 		if h.name == "intercept" { // nothing follows its routes
 			s.runRoutes(list, 0, r, ignore)
 		} else {

@@ -67,11 +67,14 @@ func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler, 
 			rr.invoking = rr.invoking[:len(rr.invoking)-1]
 		}
 	case *intercept.Intercept:
-		h.responses = rr.readResponses(module.HandleResponse)
+		h.lists = rr.readResponses(module.HandleResponse)
 	case *reverseproxy.Handler:
-		h.upstreams, h.responses = upstreamNames(module), rr.readResponses(module.HandleResponse)
+		h.upstreams, h.lists = upstreamNames(module), rr.readResponses(module.HandleResponse)
 	}
-	for _, list := range h.lists() {
+	if h.inner != nil {
+		h.lists = []*routeList{h.inner}
+	}
+	for _, list := range h.lists {
 		list.parent = h
 	}
 }
@@ -111,11 +114,15 @@ func decodeInline(namespace, field string, raw json.RawMessage) any {
 func allHandlers(routes ...*route) (all []*handler) {
 	for _, r := range routes {
 		for _, h := range r.handlers {
-			all = append(all, h)
-			for _, list := range h.lists() {
-				all = append(all, allHandlers(list.routes...)...)
-			}
+			all = append(append(all, h), h.descendants()...)
 		}
+	}
+	return all
+}
+
+func (h *handler) descendants() (all []*handler) {
+	for _, list := range h.lists {
+		all = append(all, allHandlers(list.routes...)...)
 	}
 	return all
 }

@@ -5,21 +5,25 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 
 	"github.com/caddy-contember/caddy-contember/internal/header"
 )
 
-// cacheOverrides are the headers that some shared caches obey in place of Cache-Control.
-var cacheOverrides = []string{"Expires", "Surrogate-Control", "X-Accel-Expires", "Edge-Control"}
+// isCacheOverride reports whether some shared caches obey a header in place of Cache-Control.
+// That goes for CDN-Cache-Control and its vendors' variants too (RFC 9213).
+func isCacheOverride(name string) bool {
+	return strings.HasSuffix(name, "-Cache-Control") || slices.Contains([]string{"Expires", "Surrogate-Control", "X-Accel-Expires", "Edge-Control"}, name)
+}
 
 // MarkPrivate keeps a reply to a request with the Placeholder out of caches. All users
 // send that same Authorization, so a cache that tells them apart by it would serve one
 // user's reply to the next.
 func MarkPrivate(headers http.Header) {
 	for name := range headers {
-		// CDN-Cache-Control and its vendors' variants are overrides too (RFC 9213).
-		if strings.HasSuffix(name, "-Cache-Control") || slices.Contains(cacheOverrides, name) {
+		if isCacheOverride(name) {
 			delete(headers, name)
 		}
 	}
@@ -28,6 +32,22 @@ func MarkPrivate(headers http.Header) {
 	// All in one line, since nginx before 1.23 reads only the last.
 	header.RemoveItems(headers, "Vary", ",", func(name string) bool { return strings.EqualFold(name, "Cookie") })
 	headers["Vary"] = []string{strings.Join(append(slices.Clip(headers["Vary"]), "Cookie"), ", ")}
+}
+
+// UndoesPrivate reports whether caches could store a reply if edit ran after MarkPrivate.
+func UndoesPrivate(edit *headers.RespHeaderOps) bool {
+	reply := http.Header{"Content-Type": {"application/json"}}
+	if MarkPrivate(reply); edit.Require == nil || edit.Require.Match(http.StatusOK, reply) {
+		edit.ApplyTo(reply, caddy.NewEmptyReplacer())
+	}
+	for name, lines := range reply {
+		value := strings.Join(lines, ",")
+		expired := strings.HasSuffix(name, "Expires") && (value == "0" || value == "-1")
+		if (name == "Cache-Control" || isCacheOverride(name)) && !strings.Contains(value, "no-store") && !expired {
+			return true
+		}
+	}
+	return reply["Cache-Control"] == nil
 }
 
 // ServePlaceholder runs next for a request with the Placeholder. It keeps the reply

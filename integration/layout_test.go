@@ -75,6 +75,7 @@ func TestFaultyLayoutsWarnOnce(t *testing.T) {
 
 		{"EDGE; reverse_proxy /tenant e:1; file_server", "a file_server follows", shortcut},
 
+		{"reverse_proxy /portal/* app:1; contember_proxy e:1 KEY", "since contember_proxy takes them", "sorts first, even if it is written later"},
 		{"contember_proxy e:1 KEY; reverse_proxy /app/* app:1", "no request gets to app:1", "handle block"},
 		{"contember_proxy /api/* e:1 KEY; reverse_proxy /api/auth/* app:1", "no request gets to app:1", "handle block"},
 		{"reverse_proxy app:1; contember_proxy e:1 KEY", "no request gets to app:1", "handle block"},
@@ -98,6 +99,16 @@ func TestFaultyLayoutsWarnOnce(t *testing.T) {
 		{"respond /api/system* 403; handle_path /api/* [ contember_proxy e:1 KEY ]; reverse_proxy app:1", idle, into},
 		{"handle [ contember_proxy e:1 KEY ]; route [ basic_auth [ u $2a$04$x ] ]", idle, into},
 		{"handle [ contember_proxy e:1 KEY ]; plugin_guard", idle, into},
+		{"route /api/export* [ respond 403 ]; handle_path /api/* [ contember_proxy e:1 KEY ]; reverse_proxy app:1", idle, into},
+		{"route /api/export* [ header /api/e* A b; route [ abort ] ]; handle_path /api/* [ contember_proxy e:1 KEY ]", idle, into},
+		{"error /api/export* closed; handle_path /api/* [ contember_proxy e:1 KEY ]; reverse_proxy app:1", "status 500 " + idle, into},
+		{"@a path_regexp (?i)^/api/export(/|$); route @a [ respond 403 ]; handle_path /api/* [ contember_proxy e:1 KEY ]; reverse_proxy app:1", idle, into},
+		{"OUTSIDE; route @out [ route [ abort ] ]; handle /api/* [ contember_proxy e:1 KEY ]", idle, into},
+		{"route [ contember_proxy e:1 KEY; respond 404 ]", idle, into},
+		{"handle_path /api/* [ respond /api/export* 403; contember_proxy e:1 KEY ]", "no request gets to it", "without the prefix"},
+		{"handle /tenant* [ basic_auth /export* [ u $2a$04$x ] ]; contember_proxy e:1 KEY", "no request gets to it", into},
+		{"handle /api/* [ contember_proxy e:1 KEY ]; handle [ reverse_proxy app:1 ]; respond /admin* 403", "no request gets to it", into},
+		{"route [ file_server [ pass_thru ]; contember_proxy e:1 KEY; respond /export* 403 ]", "status 403", "move the guard up"},
 		{"route [ contember_proxy e:1 KEY; request_body [ max_size 1MB ] ]", "a request_body limit " + idle, into},
 		{"handle /api/* [ contember_proxy e:1 KEY ]; route /api/* [ request_body [ max_size 1MB ] ]; file_server", "a request_body limit " + idle, into},
 		{"EDGE; reverse_proxy app:1; reverse_proxy e:1", "no request gets to e:1 through it, since an earlier one, to app:1", "handle block"},
@@ -177,6 +188,12 @@ func TestCorrectLayoutsLogNothing(t *testing.T) {
 		"request_body [ max_size 1MB ]; handle [ contember_proxy e:1 KEY ]",
 		"@a header A 1; @b header B 1; contember_proxy @a e:1 KEY; contember_proxy @b f:1 KEY",
 		"@a not path /tenant /content/*; respond @a 404; contember_proxy e:1 KEY",
+		"handle_path /api/* [ respond /export* 403; @a path *.php /*/.git/*; abort @a; contember_proxy e:1 KEY ]",
+		"handle /old/* [ rewrite * /new; respond /new 410 ]; contember_proxy e:1 KEY",
+		"handle /files/* [ route [ file_server [ pass_thru ]; respond 404 ] ]; contember_proxy e:1 KEY",
+		"handle /a/* [ invoke guard ]; invoke guard; contember_proxy e:1 KEY ]; &(guard) [ respond /export* 403",
+		"@a host other.example.com; respond @a 403; contember_proxy e:1 KEY",
+		"@a path_regexp ^/a/x|/b/y; @b path_regexp ^/b/?y; handle /b* [ respond @a 403; respond @b 404 ]; contember_proxy e:1 KEY",
 	} {
 		eachServerShape(t, site, func(t *testing.T) { wantWarning(t) })
 	}

@@ -1,16 +1,28 @@
 package lint
 
+import (
+	"regexp"
+	"slices"
+	"strings"
+)
+
 // checkShadowed finds handlers that are written for some of the engine's requests, but come
 // after the proxy that answers those. That is a fault if they are left with nothing to do, or
 // if they might have run before a reverse_proxy in the place of a contember_proxy.
 func checkShadowed(s *site) (warnings []string) {
-	lastApp := make(map[bool]int) // of the routes, and of the error routes
+	const stripped = " Inside handle_path, write paths without the prefix."
+	lastApp, rewrites := make(map[bool]int), false // the first is for the routes, and for the error routes
 	for _, h := range s.handlers {
 		if h.requests != nil && (h.answers() && !h.refuses() && !h.isForwardAuth() || h.isPlugin()) {
 			lastApp[h.inErrors] = h.position
 		}
+		rewrites = rewrites || h.name == "rewrite" && h.strippedPrefix() == ""
 	}
 	for _, h := range s.handlers {
+		if h.shadowedBy == nil && (h.refuses() || h.mayRefuse() && !h.isPlugin()) && !rewrites && h.isOutOfReach() {
+			warnings = append(warnings, h.guardName()+" protects nothing, since no request gets to it. Move it into the block that gets "+
+				"its requests, above what answers them."+stripped)
+		}
 		for proxy := range h.shadowedBy {
 			overtaken := h.route.list == proxy.route.list && proxy.isShortcutProxy()
 			switch {
@@ -18,13 +30,15 @@ func checkShadowed(s *site) (warnings []string) {
 				warnings = append(warnings, "contember_proxy runs before "+h.guardName()+", so the engine's requests skip that guard. "+
 					"Add this as the last order option: order contember_proxy before reverse_proxy. In a route block, move the guard up instead. "+
 					"If it is not meant for the engine, put contember_proxy in a handle block.")
-			case (h.isGuard() || h.limitsBody()) && (h.requests == nil || h.position > lastApp[h.inErrors]):
+			case (h.isGuard() || h.limitsBody()) && h.position > lastApp[h.inErrors], (h.refuses() || h.mayRefuse() || h.limitsBody()) && h.requests == nil:
 				warnings = append(warnings, h.guardName()+" protects nothing, since "+proxy.target()+" gets its requests first. Move it into "+
-					"the block that has the engine's proxy, above that. Inside handle_path, write paths without the prefix.")
-			// A snippet that picks the engine by host may have h for its other sites.
-			case h.forwards() && h.requests == nil && (!proxy.route.match.hasHost() || h.route.match.hasHost()):
+					"the block that has the engine's proxy, above that."+stripped)
+			case h.forwards() && overtaken && !h.isShortcutProxy() && h.requests == nil && !isForOtherHost(h, proxy):
+				warnings = append(warnings, "a proxy is unused: no request gets to "+h.target()+" through it, since contember_proxy takes them. Outside a "+
+					"route block it sorts first, even if it is written later. Put the one that should get them in a handle block with a matcher.")
+			case h.forwards() && h.requests == nil && !isForOtherHost(h, proxy):
 				warnings = append(warnings, "a proxy is unused: no request gets to "+h.target()+" through it, since an earlier one, to "+proxy.target()+
-					", takes them. Put the one that should get them in a handle block with a matcher. "+useOneProxy)
+					", takes them; one in a block counts as earlier. Put the one that should get them in a handle block with a matcher. "+useOneProxy)
 			case h.forwards() && overtaken && !h.isShortcutProxy() && mightSortFirst(h, proxy):
 				warnings = append(warnings, "some requests for "+h.target()+" also match contember_proxy, which sorts before every reverse_proxy "+
 					"and sends them to the engine. Put the one that should get them in a handle block.")
@@ -34,10 +48,38 @@ func checkShadowed(s *site) (warnings []string) {
 	return warnings
 }
 
+// isForOtherHost is for a snippet that picks the engine by host, and may have h for its other sites.
+func isForOtherHost(h, proxy *handler) bool {
+	return proxy.route.match.hasHost() && !h.route.match.hasHost()
+}
+
 // isGuard tells a guard from a refusal that is the site's answer to all other paths.
 func (h *handler) isGuard() bool {
-	block := h.route.list.parent
-	return h.mayRefuse() || h.refuses() && (h.route.match != nil || len(h.route.list.routes) == 1 && block != nil && block.route.match.hasCondition())
+	for block := h; h.refuses() && block != nil && block.route.match == nil && len(block.route.list.routes) == 1; {
+		if block = block.route.list.parent; block != nil && !block.route.terminal && block.route.match.hasCondition() {
+			return true
+		}
+	}
+	return h.mayRefuse() || h.refuses() && h.route.match != nil
+}
+
+var innerWildcard = regexp.MustCompile(`\*\S|[?[{%]`)
+
+// isOutOfReach reports whether it is sure that no request gets to h, except one that has a stripped
+// prefix twice. Other sites or other callers of a named route may have a use for it.
+func (h *handler) isOutOfReach() bool {
+	for block := h; block != nil; block = block.route.list.parent {
+		if block.name == "invoke" || !block.route.terminal && block.route.match.hasHost() ||
+			slices.ContainsFunc(block.route.match.all(), func(m *matcher) bool { return innerWildcard.MatchString(strings.Join(m.paths, " ")) }) {
+			return false
+		}
+	}
+	for r := range h.requests {
+		if prefix := strings.TrimSuffix(r.sent, r.path); prefix == "" || !strings.HasPrefix(r.path, prefix+"/") {
+			return false
+		}
+	}
+	return true
 }
 
 // mightSortFirst reports whether Caddy might have put h before a reverse_proxy in the place of

@@ -22,7 +22,7 @@ type handler struct {
 	position int // among all of the server's handlers
 	inErrors bool
 
-	readsClientIP bool
+	readsClientIP, passesOn bool // the second is a file_server's pass_thru
 
 	lists     []*routeList // the routes inside it: inner, or the handle_response blocks of a proxy or an intercept
 	inner     *routeList   // of a subroute, or the named route that it invokes
@@ -46,7 +46,7 @@ func (h *handler) following() []*handler {
 
 // matters reports whether h can change what a check sees.
 func (h *handler) matters() bool {
-	return h.isOurs() || h.answers() || h.headerOps() != nil || h.strippedPrefix() != "" || h.mayRefuse() ||
+	return h.isOurs() || h.answers() || h.passesOn || h.headerOps() != nil || h.strippedPrefix() != "" || h.mayRefuse() ||
 		h.readsClientIP || h.limitsBody() || h.allowsCaching(false) ||
 		slices.ContainsFunc(h.lists, func(list *routeList) bool { return len(list.byPrefix) > 0 })
 }
@@ -54,7 +54,7 @@ func (h *handler) matters() bool {
 // answers reports whether h ends a request. A proxy's response routes may go on.
 func (h *handler) answers() bool {
 	return slices.Contains([]string{"reverse_proxy", "static_response", "error", "file_server", "metrics", "copy_response"}, h.name) &&
-		h.status() != http.StatusEarlyHints
+		h.status() != http.StatusEarlyHints && !h.passesOn
 }
 
 // status is that of a fixed reply, or 0. An abort counts as a refusal.

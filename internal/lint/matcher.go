@@ -72,6 +72,9 @@ func newMatcher(module any) *matcher {
 		}
 		if module, ok := module.(*caddyhttp.MatchPathRE); ok {
 			m.pathRegexp, _ = regexp.Compile(module.Pattern) // Caddy reports a bad one
+			if start := literalStart.FindStringSubmatch(module.Pattern); start != nil {
+				m.paths = caddyhttp.MatchPath{strings.ToLower(start[1]) + "*"}
+			}
 		}
 		if module, ok := module.(*caddyhttp.MatchExpression); ok && statusOnly.MatchString(module.Expr) {
 			if test := (&caddyhttp.MatchExpression{Expr: module.Expr}); test.Provision(caddy.Context{Context: matchContext}) == nil {
@@ -127,7 +130,7 @@ func (sets matcherSets) pathPrefixes() (prefixes []string) {
 // isPlainPath reports whether sets are what a path in a directive's own line becomes.
 func (sets matcherSets) isPlainPath() bool {
 	all := sets.all()
-	return len(all) == 1 && len(all[0].paths) == 1 && strings.HasPrefix(all[0].paths[0], "/")
+	return len(all) == 1 && len(all[0].paths) == 1 && all[0].condition == "" && strings.HasPrefix(all[0].paths[0], "/")
 }
 
 var matchContext = context.WithValue(context.Background(), caddy.ReplacerCtxKey, caddy.NewEmptyReplacer())
@@ -136,6 +139,10 @@ func (m *matcher) matchesPath(path string) bool {
 	matches, _ := m.paths.MatchWithError((&http.Request{URL: &url.URL{Path: path}}).WithContext(matchContext))
 	return matches
 }
+
+// literalStart finds the text with which all that matches a regular expression must start. A last
+// letter may be optional, and a bar outside brackets may offer another start.
+var literalStart = regexp.MustCompile(`^(?:\(\?i\))?\^(/[\w/-]*)(?:$|[^?*{|][^|]*$|\([^()]*\)[^|]*$)`)
 
 var statusOnly = regexp.MustCompile(`^(\{http\.error\.status_code\}|in|[\d\s\[\](),<>=!&|])+$`)
 

@@ -1,6 +1,7 @@
 package lint
 
 import (
+	"bytes"
 	"encoding/json"
 	"slices"
 
@@ -55,6 +56,7 @@ func (rr *routeReader) read(sources caddyhttp.RouteList) *routeList {
 func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler, config json.RawMessage) {
 	h := &handler{module: module, name: caddy.GetModuleName(module), settings: rr.settingsOf(module), route: r, position: rr.count, inErrors: rr.inErrors}
 	h.readsClientIP = h.name != "subroute" && !h.isOurs() && readsClientIP(h.name, config)
+	h.passesOn = h.name == "file_server" && bytes.Contains(config, []byte(`"pass_thru"`))
 	r.handlers, rr.count = append(r.handlers, h), rr.count+1
 
 	switch module := module.(type) {

@@ -253,14 +253,55 @@ func validateJSON(t testing.TB, text []byte) {
 	}
 }
 
-func TestTangledSiteStillLoads(t *testing.T) {
-	var site string
+func TestATangledSiteKeepsTheWarningsThatNeedNoSimulation(t *testing.T) {
+	SetLogLevel(t, "INFO")
+	var tangle string
 	for i := range 40 {
-		site += fmt.Sprintf("@m%d header X-%[1]d 1\nuri @m%[1]d strip_prefix /p\n", i)
+		tangle += fmt.Sprintf("@m%d header X-%[1]d 1\nuri @m%[1]d strip_prefix /p\n", i)
 	}
-	StartSite(t, site+Shortcut(WithKey)).From(PublicPeer).WantHeader(headerAuthorization, backendKey)
+	edge := func(options string) string {
+		return "contember_proxy /tenant* UPSTREAM {\n" + WithKey + options + "\n}\n"
+	}
+	for _, c := range [][]string{
+		{"", edge("") + "respond /export* 403"},
+		{"", clientBlock(frontEnds) + edge("country_from X-A")},
+		{"log_credentials", edge(""), "log_credentials is on"},
+		{"trusted_proxies static 0.0.0.0/0", edge(""), "trusts every address"},
+		{"", edge("header_up X-Forwarded-For a"), "header_up changes X-Forwarded-For"},
+		{"", edge("trusted_hops 1"), "apply only to trusted peers"},
+		{"", clientBlock(frontEnds) + edge("trusted_hops 1"), "unused: trusted_hops"},
+	} {
+		e := NewEdge(t)
+		e.Load(Config(c[0], tangle+c[1]))
+		e.From(PublicPeer).WantHeader(headerAuthorization, backendKey)
+		wantWarning(t, c[2:]...)
+		LogLine(t, "too many branches for its layout to be checked")
+	}
+}
+
+func TestNamedRoutesThatMultiplyStillLoad(t *testing.T) {
+	site := "contember_proxy /tenant* UPSTREAM KEY; invoke /a r0"
+	for i := range 40 {
+		site += fmt.Sprintf(" ]; &(r%d) [ invoke /a r%d; invoke /b r%[2]d", i, i+1)
+	}
+	StartSite(t, layout(site+" ]; &(r40) [ respond ok")).SignIn()
 	wantWarning(t)
 	LogLine(t, "too many branches for its layout to be checked")
+}
+
+func TestAFaultInTheLayoutCheckStopsNoLoad(t *testing.T) {
+	SetLogLevel(t, "INFO")
+	e := NewEdge(t)
+	e.EditJSON = func(config any) {
+		for _, key := range []string{"apps", "http", "servers", "srv0"} {
+			config = config.(map[string]any)[key]
+		}
+		server := config.(map[string]any)
+		server["routes"] = append([]any{map[string]any{"handle": []any{map[string]any{"handler": "faulty_plugin"}}}}, server["routes"].([]any)...)
+	}
+	e.Load(Config("", Shortcut(WithKey)))
+	e.From(PublicPeer).WantHeader(headerAuthorization, backendKey)
+	wantWarning(t, "the layout check has failed")
 }
 
 func TestALargeSiteIsStillChecked(t *testing.T) {

@@ -36,6 +36,7 @@ func init() {
 		return &pluginRoutes{*routes.(*caddyhttp.Subroute)}, nil
 	})
 	httpcaddyfile.RegisterDirectiveOrder("plugin_routes", httpcaddyfile.After, "route")
+	caddy.RegisterModule(faultyPlugin{})
 	caddy.RegisterModule(pluginGuard{})
 	httpcaddyfile.RegisterHandlerDirective("plugin_guard", func(httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 		return pluginGuard{}, nil
@@ -147,6 +148,15 @@ func (pluginGuard) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyh
 	}
 	return next.ServeHTTP(w, r)
 }
+
+// faultyPlugin is the handler faulty_plugin, which works but cannot be written as JSON.
+type faultyPlugin struct{ connectionFaker }
+
+func (faultyPlugin) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.faulty_plugin", New: func() caddy.Module { return new(faultyPlugin) }}
+}
+
+func (faultyPlugin) MarshalJSON() ([]byte, error) { panic(BackendKey) }
 
 // pluginRoutes is the directive plugin_routes, which stands in for a plugin that has a
 // block of directives.

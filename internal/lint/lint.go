@@ -29,10 +29,6 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
-var checks = []func(*site) []string{
-	checkBypass, checkKey, checkErrorRoutes, checkHeaders, checkEarlierHeaders, checkShadowed, checkSpelling, checkClientIP, checkTrust, checkLogCredentials,
-}
-
 // Settings are what the checks need to know of a contember or contember_client handler.
 type Settings struct {
 	TrustOptions     []string // those that are written
@@ -64,14 +60,27 @@ func Check(ctx caddy.Context, settingsOf SettingsOf) (report Report) {
 	for _, module := range ctx.Modules() {
 		if app, ok := module.(*caddyhttp.App); ok && lastChecked.Swap(weak.Make(app)) != weak.Make(app) {
 			for _, server := range app.Servers {
-				for _, site := range readSites(server, settingsOf) {
-					report.checkSite(site)
-				}
+				report.try(func() {
+					for _, site := range readSites(server, settingsOf) {
+						report.try(func() { report.checkSite(site) })
+					}
+				})
 			}
 		}
 	}
 	// One site may be on several servers.
 	return Report{sortedSet(report.Warnings), sortedSet(report.Notes)}
+}
+
+// try keeps a fault here, or in a plugin that is being read, from stopping the load. The
+// panic's value is not logged, since it may hold a part of the config.
+func (report *Report) try(step func()) {
+	defer func() {
+		if recover() != nil {
+			report.Warnings = append(report.Warnings, "the layout check has failed, so its warnings may be incomplete; please report this")
+		}
+	}()
+	step()
 }
 
 func sortedSet(items []string) []string {
@@ -80,16 +89,20 @@ func sortedSet(items []string) []string {
 }
 
 func (report *Report) checkSite(s *site) {
-	if !simulate(s) {
-		// The checks would take a handler that was not reached yet for an unreachable one.
-		report.Notes = append(report.Notes, s.label+"the site has too many branches for its layout to be checked")
-		return
-	}
-	for _, check := range checks {
-		for _, warning := range check(s) {
-			report.Warnings = append(report.Warnings, s.label+warning)
+	run := func(checks ...func(*site) []string) {
+		for _, check := range checks {
+			for _, warning := range check(s) {
+				report.Warnings = append(report.Warnings, s.label+warning)
+			}
 		}
 	}
+	run(checkLogCredentials)
+	if simulate(s) {
+		run(checkBypass, checkShadowed, checkSpelling) // these draw on where no request got to
+	} else {
+		report.Notes = append(report.Notes, s.label+"the site has too many branches for its layout to be checked in full")
+	}
+	run(checkKey, checkErrorRoutes, checkHeaders, checkEarlierHeaders, checkClientIP, checkTrust)
 	for h, r := range s.visits {
 		if h.isShortcutProxy() && r.keyedBy == nil {
 			report.Notes = append(report.Notes, s.label+"contember_proxy has no api_key, so it only finds the client and replaces the "+

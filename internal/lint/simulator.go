@@ -9,6 +9,7 @@ import (
 const (
 	stepsPerSite    = 200_000
 	stepsPerHandler = 50
+	maxHandlers     = 50_000 // named routes that invoke others twice can double them too
 )
 
 // sampleRequest is a made-up request, as it is at some point in a site.
@@ -69,7 +70,18 @@ func simulate(site *site) bool {
 		s.runRoutes(site.routes, 0, sampleRequest{sent: path, path: path}, ignore)
 		s.runErrorRoutes(path, nil, 0)
 	}
-	return s.stepsLeft > 0
+	if s.stepsLeft > 0 && site.handlers[len(site.handlers)-1].position < maxHandlers {
+		return true
+	}
+	// What is wrong within the route of one of our handlers can still be found.
+	for _, h := range site.ours {
+		r := sampleRequest{sent: "/", path: "/"}
+		if first := site.ours[0]; !first.isEdge() && first.route.match == nil {
+			r.resolver = first
+		}
+		s.runHandlers(h.route.handlers[slices.Index(h.route.handlers, h):], r, ignore)
+	}
+	return false
 }
 
 func ignore(sampleRequest) {}

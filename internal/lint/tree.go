@@ -63,7 +63,7 @@ func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler, 
 	case *caddyhttp.Subroute:
 		h.inner = rr.read(module.Routes)
 	case *caddyhttp.Invoke:
-		if target := rr.named[module.Name]; target != nil && !slices.Contains(rr.invoking, module.Name) {
+		if target := rr.named[module.Name]; target != nil && rr.count < maxHandlers && !slices.Contains(rr.invoking, module.Name) {
 			rr.invoking = append(rr.invoking, module.Name)
 			h.inner = rr.read(caddyhttp.RouteList{*target})
 			rr.invoking = rr.invoking[:len(rr.invoking)-1]

@@ -8,12 +8,19 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 )
 
+// Named routes that each invoke the next one twice would keep the search busy for ever. Past this
+// many it gives up, and the handler counts as one whose place is unknown.
+const maxInvoked = 100_000
+
 func proxiesAfter(start caddyhttp.MiddlewareHandler, server *caddyhttp.Server) (lists [][]candidate, source BodySource) {
 	for place := 0; ; place++ {
 		search := proxySearch{start: start, skip: place, named: server.NamedRoutes}
 		search.routes(server.Routes, conditions{})
 		if !search.started && server.Errors != nil {
 			search.routes(server.Errors.Routes, conditions{})
+		}
+		if search.invoked > maxInvoked {
+			return nil, ResponseRoute
 		}
 		if !search.started {
 			return lists, source
@@ -29,6 +36,7 @@ type proxySearch struct {
 	skip     int // how many places of start to pass over
 	named    map[string]*caddyhttp.Route
 	invoking []string // named routes may invoke each other in a circle
+	invoked  int
 	started  bool
 	ended    bool // start is in a terminal route, which the search has left
 	found    []candidate
@@ -84,8 +92,8 @@ func (s *proxySearch) handler(handler caddyhttp.MiddlewareHandler, way condition
 		}
 		s.routes(handler.Routes, way)
 	case *caddyhttp.Invoke:
-		if route := s.named[handler.Name]; route != nil && !slices.Contains(s.invoking, handler.Name) {
-			s.invoking = append(s.invoking, handler.Name)
+		if route := s.named[handler.Name]; route != nil && s.invoked <= maxInvoked && !slices.Contains(s.invoking, handler.Name) {
+			s.invoking, s.invoked = append(s.invoking, handler.Name), s.invoked+1
 			s.routes(caddyhttp.RouteList{*route}, way)
 			s.invoking = s.invoking[:len(s.invoking)-1]
 		}

@@ -41,7 +41,7 @@ func TestAGuardsErrorThatReachesAKeyedEdgeIsNamed(t *testing.T) {
 		edge + "handle_errors" + standby:                                                                "",
 		"respond /export* 403; " + edge + "handle_errors" + standby:                                     "",
 		auth + edge + "handle_errors 502 503 504" + standby:                                             "",
-		auth + edge + "handle_errors [ @down `{err.status_code} >= 502`; handle @down" + standby + " ]": "",
+		auth + edge + "handle_errors [ @down `{err.status_code} == 502`; handle @down" + standby + " ]": "",
 		auth + edge + "handle_errors [ " + auth + "contember_proxy f:1 KEY ]":                           "",
 		auth + edge + "handle_errors [ respond {err.status_code} ]":                                     "",
 		"error /a/* 403; " + edge + "handle_errors [ contember_proxy /tenant* f:1 KEY ]":                "",

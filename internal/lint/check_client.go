@@ -1,6 +1,7 @@
 package lint
 
 import (
+	"bytes"
 	"cmp"
 	"regexp"
 	"slices"
@@ -11,10 +12,10 @@ import (
 
 // checkClientIP finds a reader of client_ip that runs before the client has been found, and
 // so does not see the address that the engine records.
-func checkClientIP(s *site) []string {
+func checkClientIP(s *site) {
 	edges, wrong := filter(s.ours, (*handler).isEdge), wrongAddress(s)
 	if len(edges) == 0 || wrong == "" {
-		return nil
+		return
 	}
 	remedy := "Add contember_client at the top of the site, and move the options that name your proxies, trusted_hops too, into it."
 	if i := slices.IndexFunc(s.ours, func(h *handler) bool { return !h.isEdge() }); i >= 0 {
@@ -23,17 +24,12 @@ func checkClientIP(s *site) []string {
 			remedy = "Let contember_client run before it: give it no matcher, and add this as the last order option: order contember_client first"
 		}
 	}
-	fault := " reads client_ip before the client has been found, so it sees " + wrong + ". " + remedy
 	for h, r := range s.visits {
-		switch {
-		case r.resolver != nil || h.position > edges[len(edges)-1].position:
-		case h.route.match.readClientIP():
-			return []string{"a matcher" + fault}
-		case h.readsClientIP:
-			return []string{"the handler " + h.name + fault}
+		if r.resolver == nil && h.position <= edges[len(edges)-1].position && h.clientIPReader != "" {
+			s.warn(h.clientIPReader + " reads client_ip before the client has been found, so it sees " + wrong + ". " + remedy)
+			return
 		}
 	}
-	return nil
 }
 
 // wrongAddress says what Caddy's own client_ip is, or returns "" if that is the client.
@@ -62,29 +58,24 @@ var (
 	earlySetting    = regexp.MustCompile(`"early":\s*true`)
 )
 
-// readsClientIP reports whether a handler with this name and JSON config reads Caddy's
-// client_ip before it passes a request on.
-func readsClientIP(name string, config []byte) bool {
+// clientIPReader names what reads Caddy's client_ip before h passes a request on, or returns "".
+func clientIPReader(h *handler, config []byte) string {
+	reads := h.name != "subroute" && !h.isOurs() && bytes.Contains(config, []byte("{http.vars.client_ip}"))
 	switch {
-	case name == "waf": // Coraza, whose config does not show it
-		return true
-	case !strings.Contains(string(config), "{http.vars.client_ip}"):
-		return false
-	case name == "log_append":
-		return earlySetting.Match(config)
+	case h.route.match.any(func(m *matcher) bool {
+		return strings.Contains(m.condition, "client_ip") && clientIPReference.MatchString(m.condition)
+	}):
+		return "a matcher"
+	case h.name == "waf", // Coraza, whose config does not show it
+		reads && !deferredSetting.Match(config) && (h.name != "log_append" || earlySetting.Match(config)):
+		return "the handler " + h.name
 	default:
-		return !deferredSetting.Match(config)
+		return ""
 	}
 }
 
-func (sets matcherSets) readClientIP() bool {
-	return slices.ContainsFunc(sets.all(), func(m *matcher) bool {
-		return strings.Contains(m.condition, "client_ip") && clientIPReference.MatchString(m.condition)
-	})
-}
-
 // checkTrust finds trust options that have no effect, or that trust everybody.
-func checkTrust(s *site) (warnings []string) {
+func checkTrust(s *site) {
 	trustsAll := client.ServerTrustsAll(s.server)
 	for _, h := range s.ours {
 		hasProxies, alwaysAfterClient := client.ServerMayTrust(s.server), true
@@ -93,20 +84,19 @@ func checkTrust(s *site) (warnings []string) {
 			hasProxies = hasProxies || resolver.settings.HasProxies
 			alwaysAfterClient = alwaysAfterClient && resolver != h && !resolver.isEdge()
 			if trustsAll && !slices.Contains(resolver.settings.TrustOptions, "trusted_hops") {
-				warnings = append(warnings, "the server option trusted_proxies trusts every address, so any client can name its own, or with "+
-					"trusted_proxies_strict your proxy is recorded for all. List only your proxies there, or if their range is unknown and "+
+				s.warn("the server option trusted_proxies trusts every address, so any client can name its own, or with " +
+					"trusted_proxies_strict your proxy is recorded for all. List only your proxies there, or if their range is unknown and " +
 					"nothing can go around them, set trusted_hops.")
 			}
 		}
 		switch {
 		case h.requests == nil:
 		case alwaysAfterClient && h.settings.TrustOptions != nil:
-			warnings = append(warnings, "contember_client has already found the client, so these options of the later handler are unused: "+
-				strings.Join(h.settings.TrustOptions, ", ")+". Move them to contember_client.")
+			s.warn("contember_client has already found the client, so these options of the later handler are unused: " +
+				strings.Join(h.settings.TrustOptions, ", ") + ". Move them to contember_client.")
 		case h.settings.NeedsTrustedPeer && !hasProxies:
-			warnings = append(warnings, "trusted_hops, client_ip_header, user_agent_from and country_from apply only to trusted peers, "+
+			s.warn("trusted_hops, client_ip_header, user_agent_from and country_from apply only to trusted peers, " +
 				"and there are none; list your proxies in trusted_proxies")
 		}
 	}
-	return warnings
 }

@@ -11,14 +11,11 @@ const useShortcut = ". In place of each reverse_proxy that leads to the engine, 
 	"and remove any contember."
 
 // checkBypass finds requests that get to the engine without passing an edge.
-func checkBypass(s *site) (warnings []string) {
+func checkBypass(s *site) {
 	const harm = "forged headers reach the engine and raw tokens come back" + useShortcut
-	var bare []*handler // the proxies that follow no edge
-	for h, r := range s.visits {
-		if r.edge == nil && h.forwards() && !strings.HasPrefix(r.path, "/health") {
-			bare = appendOnce(bare, h)
-		}
-	}
+	bare := filter(s.handlers, func(h *handler) bool { // the proxies that follow no edge
+		return h.forwards() && h.gets(func(r sampleRequest) bool { return r.edge == nil && !strings.HasPrefix(r.path, "/health") })
+	})
 	for _, edge := range filter(s.ours, (*handler).isEdge) {
 		// An edge that no sample has reached still has the proxy in its own route.
 		if following := edge.following(); len(following) > 0 && following[0].forwards() {
@@ -30,19 +27,18 @@ func checkBypass(s *site) (warnings []string) {
 		misplaced := len(proxies) > 0 && !slices.ContainsFunc(proxies, func(h *handler) bool { return h.isShortcutProxy() || looksLikeEngine(h) })
 		for _, h := range bare {
 			if slices.ContainsFunc(proxies, h.sharesUpstream) {
-				warnings = append(warnings, "some requests get to "+h.target()+" without passing contember, so "+harm)
+				s.warn("some requests get to " + h.target() + " without passing contember, so " + harm)
 			} else if misplaced && looksLikeEngine(h) {
-				warnings = append(warnings, "contember serves "+proxies[0].target()+", while requests get to "+h.target()+
-					" without passing contember. If that is the engine, "+harm)
+				s.warn("contember serves " + proxies[0].target() + ", while requests get to " + h.target() +
+					" without passing contember. If that is the engine, " + harm)
 			}
 		}
 		if edge.next == nil {
-			warnings = append(warnings, "no reverse_proxy follows contember, which runs after handle and route blocks: through a proxy in one, "+harm)
+			s.warn("no reverse_proxy follows contember, which runs after handle and route blocks: through a proxy in one, " + harm)
 		} else if slices.ContainsFunc(proxies, func(h *handler) bool { return h.upstreams == nil }) {
-			warnings = append(warnings, "a reverse_proxy after contember has no upstreams. Give it the engine's address.")
+			s.warn("a reverse_proxy after contember has no upstreams. Give it the engine's address.")
 		}
 	}
-	return warnings
 }
 
 // engineProxies takes what follows an edge. A proxy that drops the credential is for another
@@ -59,11 +55,8 @@ var engineAddress = regexp.MustCompile(`contember|\bengine:|:(4000|1481)\b`)
 
 // looksLikeEngine reports whether a proxy has the engine's usual address, or is there for /tenant.
 func looksLikeEngine(proxy *handler) bool {
-	paths := make(map[string]bool)
-	for r := range proxy.requests {
-		paths[r.path] = true
-	}
-	return engineAddress.MatchString(proxy.target()) || paths["/tenant"] && !paths["/"]
+	gets := func(path string) bool { return proxy.gets(func(r sampleRequest) bool { return r.path == path }) }
+	return engineAddress.MatchString(proxy.target()) || gets("/tenant") && !gets("/")
 }
 
 func appendOnce(handlers []*handler, h *handler) []*handler {
@@ -75,7 +68,7 @@ func appendOnce(handlers []*handler, h *handler) []*handler {
 
 // checkKey finds a key that goes to two upstreams, of which only one can be the engine, and
 // files that are sealed like the engine's replies.
-func checkKey(s *site) (warnings []string) {
+func checkKey(s *site) {
 	proxies := make(map[*handler][]*handler) // by the edge whose key they get
 	for h, r := range s.visits {
 		switch {
@@ -83,37 +76,35 @@ func checkKey(s *site) (warnings []string) {
 		case h.upstreams != nil && !h.dropsCredential():
 			proxies[r.keyedBy] = appendOnce(proxies[r.keyedBy], h)
 		case h.name == "file_server" && r.keyedBy.settings.Seals:
-			warnings = append(warnings, "a file_server follows contember, so hashes in its JSON files are sealed like tokens"+useShortcut)
+			s.warn("a file_server follows contember, so hashes in its JSON files are sealed like tokens" + useShortcut)
 		}
 	}
 	for _, keyed := range proxies {
 		for _, h := range keyed {
 			if !h.sharesUpstream(keyed[0]) {
-				warnings = append(warnings, "the backend key goes to "+h.target()+" as well as "+keyed[0].target()+", and only the engine may get it"+useShortcut)
+				s.warn("the backend key goes to " + h.target() + " as well as " + keyed[0].target() + ", and only the engine may get it" + useShortcut)
 			}
 		}
 	}
-	return warnings
 }
 
 // useOneProxy is how to have a standby engine and keep every guard.
 const useOneProxy = "For a standby engine, list both upstreams in one proxy, with lb_policy first, lb_retries 1 and fail_duration 30s."
 
 // checkErrorRoutes finds a guard whose refusal is an error, which an error route then serves with the key.
-func checkErrorRoutes(s *site) (warnings []string) {
+func checkErrorRoutes(s *site) {
 	for h, r := range s.visits {
 		if h.isKeyed() && r.refusedBy != nil {
-			warnings = append(warnings, "an error of "+r.refusedBy.guardName()+" leads to an edge in handle_errors, which adds the key, so "+
-				"requests skip that guard. Take the edge out of handle_errors. "+useOneProxy)
+			s.warn("an error of " + r.refusedBy.guardName() + " leads to an edge in handle_errors, which adds the key, so " +
+				"requests skip that guard. Take the edge out of handle_errors. " + useOneProxy)
 		}
 	}
-	return warnings
 }
 
-func checkLogCredentials(s *site) []string {
-	if s.server.Logs == nil || !s.server.Logs.ShouldLogCredentials || !slices.ContainsFunc(s.ours, (*handler).isKeyed) {
-		return nil
+// checkLogCredentials finds a server that logs the key.
+func checkLogCredentials(s *site) {
+	if s.server.Logs != nil && s.server.Logs.ShouldLogCredentials && slices.ContainsFunc(s.ours, (*handler).isKeyed) {
+		s.warn("log_credentials is on, so reverse_proxy writes the backend key and opened sessions to the log whenever a client " +
+			"hangs up mid-reply; remove that server option")
 	}
-	return []string{"log_credentials is on, so reverse_proxy writes the backend key and opened sessions to the log whenever a client " +
-		"hangs up mid-reply; remove that server option"}
 }

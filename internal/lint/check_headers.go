@@ -19,18 +19,21 @@ const useOptions = " If it passes on what a proxy in front says of the client, l
 
 // checkHeaders finds what follows an edge, and takes a header that the edge has set for the
 // client's own, or changes it. An edit is usually left over from the config before the edge.
-func checkHeaders(s *site) (warnings []string) {
+func checkHeaders(s *site) {
 	edits := func(directive string, h, edge *handler) {
 		if names := h.editedHeaders(edge.settings.Headers); names != "" {
-			warnings = append(warnings, directive+" changes "+names+" after the edge has set it, so the engine "+
-				"may get the wrong client or credential. Remove that "+directive+"."+useOptions)
+			s.warn(directive + " changes " + names + " after the edge has set it, so the engine " +
+				"may get the wrong client or credential. Remove that " + directive + "." + useOptions)
 		}
 	}
 	for h, r := range s.visits {
-		if name := rewrittenInput(h, r); name != "" && r.forEngine() {
-			warnings = append(warnings, "a guard follows contember, so it sees "+name+" as contember has rewritten it"+useShortcut)
+		if !r.forEngine() {
+			continue
 		}
-		if r.forEngine() && h.proxy() == nil && !h.dropsCredential() { // one that drops the key prepares for another upstream
+		if name := rewrittenInput(h, r); name != "" {
+			s.warn("a guard follows contember, so it sees " + name + " as contember has rewritten it" + useShortcut)
+		}
+		if h.proxy() == nil && !h.dropsCredential() { // one that drops the key prepares for another upstream
 			edits("request_header", h, r.edge)
 		}
 	}
@@ -39,29 +42,27 @@ func checkHeaders(s *site) (warnings []string) {
 			edits("header_up", h, edge)
 		}
 	}
-	return warnings
 }
 
 // checkEarlierHeaders finds edits that come before an edge, and undo its work or mislead it.
-func checkEarlierHeaders(s *site) (warnings []string) {
+func checkEarlierHeaders(s *site) {
 	hasOwnHeader := slices.ContainsFunc(s.ours, func(h *handler) bool { return slices.Contains(h.settings.TrustOptions, "client_ip_header") })
 	for _, edge := range s.ours {
 		for h := range edge.earlier {
 			switch names := h.editedHeaders([]string{"Origin", "Sec-Fetch-Site"}); {
 			case edge.settings.Cookie && h.allowsCaching(false):
-				warnings = append(warnings, "a header directive runs after the edge has answered, and replaces its Cache-Control: no-store, so a "+
-					"cache may give one user's reply to the next. A deletion, >, ?, defer, match or intercept makes a whole block run that late. "+
+				s.warn("a header directive runs after the edge has answered, and replaces its Cache-Control: no-store, so a " +
+					"cache may give one user's reply to the next. A deletion, >, ?, defer, match or intercept makes a whole block run that late. " +
 					"Move the caching headers to a header directive that has none of those.")
 			case h.proxy() != nil || h.headerOps() == nil:
 			case edge.settings.Cookie && names != "":
-				warnings = append(warnings, "request_header changes "+names+", by which the edge keeps other origins from the session cookie. "+
+				s.warn("request_header changes " + names + ", by which the edge keeps other origins from the session cookie. " +
 					"Remove that request_header, or make it a header_up.")
 			case !hasOwnHeader && h.editedHeaders([]string{"X-Contember-Client-IP"}) != "" && h.headerOps().Set != nil:
-				warnings = append(warnings, "request_header sets X-Contember-Client-IP, which the edge replaces. Remove that request_header."+useOptions)
+				s.warn("request_header sets X-Contember-Client-IP, which the edge replaces. Remove that request_header." + useOptions)
 			}
 		}
 	}
-	return warnings
 }
 
 // allowsCaching reports whether h edits a reply after the handlers that follow it, and so that caches
@@ -70,13 +71,13 @@ func (h *handler) allowsCaching(late bool) bool {
 	if module, ok := h.module.(*headers.Handler); ok && module.Response != nil {
 		return (late || module.Response.Deferred || module.Response.Require != nil) && session.UndoesPrivate(module.Response)
 	}
-	return h.name == "intercept" && slices.ContainsFunc(h.descendants(), func(inner *handler) bool { return inner.allowsCaching(true) })
+	return h.name == "intercept" && slices.ContainsFunc(h.lists, func(list *routeList) bool {
+		return slices.ContainsFunc(allHandlers(list.routes...), func(inner *handler) bool { return inner.allowsCaching(true) })
+	})
 }
 
-var (
-	alwaysRewritten  = regexp.MustCompile(`(?i)(?:^|[^\w.-])(remote_ip|X-Forwarded-For)\b`)
-	rewrittenWithKey = regexp.MustCompile(`(?i)(?:^|[^\w.-])(Authorization|User-Agent)\b`)
-)
+// The second group is of those that only an edge with the key rewrites.
+var rewritten = regexp.MustCompile(`(?i)(?:^|[^\w.-])(remote_ip|X-Forwarded-For|(Authorization|User-Agent))\b`)
 
 // rewrittenInput names what h or its matchers read, if an edge has changed that in r.
 // Placeholders are safe, since they read the client's own request, so a name after a dot
@@ -84,14 +85,10 @@ var (
 func rewrittenInput(h *handler, r sampleRequest) string {
 	for _, m := range h.route.match.all() {
 		name, _, _ := strings.Cut(m.condition, " ")
-		if h != h.route.handlers[0] || !slices.Contains([]string{"remote_ip", "header", "header_regexp", "expression"}, name) {
-			continue
-		}
-		if found := alwaysRewritten.FindStringSubmatch(m.condition); found != nil {
-			return found[1]
-		}
-		if found := rewrittenWithKey.FindStringSubmatch(m.condition); found != nil && r.keyedBy != nil {
-			return found[1]
+		for _, found := range rewritten.FindAllStringSubmatch(m.condition, -1) {
+			if h == h.route.handlers[0] && slices.Contains([]string{"remote_ip", "header", "header_regexp", "expression"}, name) && (found[2] == "" || r.keyedBy != nil) {
+				return found[1]
+			}
 		}
 	}
 	if r.keyedBy != nil && (h.name == "authentication" || h.status() == http.StatusUnauthorized) {

@@ -9,7 +9,7 @@ import (
 // checkShadowed finds handlers that are written for some of the engine's requests, but come
 // after the proxy that answers those. That is a fault if they are left with nothing to do, or
 // if they might have run before a reverse_proxy in the place of a contember_proxy.
-func checkShadowed(s *site) (warnings []string) {
+func checkShadowed(s *site) {
 	const stripped = " Inside handle_path, write paths without the prefix."
 	lastApp, rewrites := make(map[bool]int), false // the first is for the routes, and for the error routes
 	for _, h := range s.handlers {
@@ -20,66 +20,60 @@ func checkShadowed(s *site) (warnings []string) {
 	}
 	for _, h := range s.handlers {
 		if h.shadowedBy == nil && (h.refuses() || h.mayRefuse() && !h.isPlugin()) && !rewrites && h.isOutOfReach() {
-			warnings = append(warnings, h.guardName()+" protects nothing, since no request gets to it. Move it into the block that gets "+
-				"its requests, above what answers them."+stripped)
+			s.warn(h.guardName() + " protects nothing, since no request gets to it. Move it into the block that gets " +
+				"its requests, above what answers them." + stripped)
 		}
 		for proxy := range h.shadowedBy {
 			overtaken := h.route.list == proxy.route.list && proxy.isShortcutProxy()
 			switch {
 			case h.isGuard() && overtaken:
-				warnings = append(warnings, "contember_proxy runs before "+h.guardName()+", so the engine's requests skip that guard. "+
-					"Add this as the last order option: order contember_proxy before reverse_proxy. In a route block, move the guard up instead. "+
+				s.warn("contember_proxy runs before " + h.guardName() + ", so the engine's requests skip that guard. " +
+					"Add this as the last order option: order contember_proxy before reverse_proxy. In a route block, move the guard up instead. " +
 					"If it is not meant for the engine, put contember_proxy in a handle block.")
 			case (h.isGuard() || h.limitsBody()) && h.position > lastApp[h.inErrors], (h.refuses() || h.mayRefuse() || h.limitsBody()) && h.requests == nil:
-				warnings = append(warnings, h.guardName()+" protects nothing, since "+proxy.target()+" gets its requests first. Move it into "+
-					"the block that has the engine's proxy, above that."+stripped)
-			case h.forwards() && overtaken && !h.isShortcutProxy() && h.requests == nil && !isForOtherHost(h, proxy):
-				warnings = append(warnings, "a proxy is unused: no request gets to "+h.target()+" through it, since contember_proxy takes them. Outside a "+
-					"route block it sorts first, even if it is written later. Put the one that should get them in a handle block with a matcher.")
-			case h.forwards() && h.requests == nil && !isForOtherHost(h, proxy):
-				warnings = append(warnings, "a proxy is unused: no request gets to "+h.target()+" through it, since an earlier one, to "+proxy.target()+
-					", takes them; one in a block counts as earlier. Put the one that should get them in a handle block with a matcher. "+useOneProxy)
+				s.warn(h.guardName() + " protects nothing, since " + proxy.target() + " gets its requests first. Move it into " +
+					"the block that has the engine's proxy, above that." + stripped)
+			// A snippet that picks the engine by host may have h for its other sites.
+			case h.forwards() && h.requests == nil && (!proxy.route.match.any((*matcher).isHost) || h.route.match.any((*matcher).isHost)):
+				cause := "an earlier one, to " + proxy.target() + ", takes them; one in a block counts as earlier. "
+				if overtaken && !h.isShortcutProxy() {
+					cause = "contember_proxy takes them. Outside a route block it sorts first, even if it is written later. "
+				}
+				s.warn("a proxy is unused: no request gets to " + h.target() + " through it, since " + cause +
+					"Put the one that should get them in a handle block with a matcher. " + useOneProxy)
 			case h.forwards() && overtaken && !h.isShortcutProxy() && mightSortFirst(h, proxy):
-				warnings = append(warnings, "some requests for "+h.target()+" also match contember_proxy, which sorts before every reverse_proxy "+
+				s.warn("some requests for " + h.target() + " also match contember_proxy, which sorts before every reverse_proxy " +
 					"and sends them to the engine. Put the one that should get them in a handle block.")
 			}
 		}
 	}
-	return warnings
-}
-
-// isForOtherHost is for a snippet that picks the engine by host, and may have h for its other sites.
-func isForOtherHost(h, proxy *handler) bool {
-	return proxy.route.match.hasHost() && !h.route.match.hasHost()
 }
 
 // isGuard tells a guard from a refusal that is the site's answer to all other paths.
 func (h *handler) isGuard() bool {
 	for block := h; h.refuses() && block != nil && block.route.match == nil && len(block.route.list.routes) == 1; {
-		if block = block.route.list.parent; block != nil && !block.route.terminal && block.route.match.hasCondition() {
+		if block = block.route.list.parent; block != nil && !block.route.terminal && block.route.match.any((*matcher).isCondition) {
 			return true
 		}
 	}
 	return h.mayRefuse() || h.refuses() && h.route.match != nil
 }
 
-var innerWildcard = regexp.MustCompile(`\*\S|[?[{%]`)
+var innerWildcard = regexp.MustCompile(`\*.|[?[{%]`)
 
 // isOutOfReach reports whether it is sure that no request gets to h, except one that has a stripped
 // prefix twice. Other sites or other callers of a named route may have a use for it.
 func (h *handler) isOutOfReach() bool {
 	for block := h; block != nil; block = block.route.list.parent {
-		if block.name == "invoke" || !block.route.terminal && block.route.match.hasHost() ||
-			slices.ContainsFunc(block.route.match.all(), func(m *matcher) bool { return innerWildcard.MatchString(strings.Join(m.paths, " ")) }) {
+		if block.name == "invoke" || block.route.match.any(func(m *matcher) bool {
+			return m.isHost() && !block.route.terminal || slices.ContainsFunc(m.paths, innerWildcard.MatchString)
+		}) {
 			return false
 		}
 	}
-	for r := range h.requests {
-		if prefix := strings.TrimSuffix(r.sent, r.path); prefix == "" || !strings.HasPrefix(r.path, prefix+"/") {
-			return false
-		}
-	}
-	return true
+	return !h.gets(func(r sampleRequest) bool {
+		return r.sent == r.path || !strings.HasPrefix(r.path, strings.TrimSuffix(r.sent, r.path)+"/")
+	})
 }
 
 // mightSortFirst reports whether Caddy might have put h before a reverse_proxy in the place of

@@ -12,7 +12,7 @@ import (
 var enginePath = regexp.MustCompile(`(?i)^/(tenant|import|export|(system|actions|content/[^/]+)/[^/]+)/?$`)
 
 // checkSpelling finds a guard that a client avoids by spelling a path differently.
-func checkSpelling(s *site) (warnings []string) {
+func checkSpelling(s *site) {
 	guards := make(map[string][]*handler) // by the path that the client sent
 	for h, r := range s.visits {
 		if h.refuses() || h.mayRefuse() {
@@ -39,9 +39,8 @@ func checkSpelling(s *site) (warnings []string) {
 		if guard.refuses() {
 			verb = "refuses"
 		}
-		warnings = append(warnings, fmt.Sprintf("a guard %s %s but not %s, which is the same to the engine. Match both.", verb, usualSpelling(variant), variant))
+		s.warn(fmt.Sprintf("a guard %s %s but not %s, which is the same to the engine. Match both.", verb, usualSpelling(variant), variant))
 	}
-	return warnings
 }
 
 func usualSpelling(path string) string { return strings.ToLower(strings.TrimSuffix(path, "/")) }

@@ -2,6 +2,7 @@ package lint
 
 import (
 	"cmp"
+	"maps"
 	"net/http"
 	"reflect"
 	"slices"
@@ -22,11 +23,10 @@ type handler struct {
 	position int // among all of the server's handlers
 	inErrors bool
 
-	readsClientIP, passesOn bool // the second is a file_server's pass_thru
-
-	lists     []*routeList // the routes inside it: inner, or the handle_response blocks of a proxy or an intercept
-	inner     *routeList   // of a subroute, or the named route that it invokes
-	upstreams []string     // of a proxy
+	clientIPReader string
+	passesOn       bool         // it is a file_server with pass_thru
+	lists          []*routeList // the routes of a block, or the handle_response blocks of a proxy or an intercept
+	upstreams      []string     // of a proxy
 
 	// What the simulator has found.
 	requests   map[sampleRequest]bool // that got here; nil if none did
@@ -35,6 +35,13 @@ type handler struct {
 	next       []*handler             // for an edge: the proxies and the edges that get its requests
 }
 
+func (h *handler) gets(such func(sampleRequest) bool) bool {
+	return slices.ContainsFunc(slices.Collect(maps.Keys(h.requests)), such)
+}
+
+func (h *handler) isBlock() bool {
+	return h.lists != nil && (h.name == "subroute" || h.name == "invoke")
+}
 func (h *handler) isOurs() bool  { return h.settings != nil }
 func (h *handler) isEdge() bool  { return h.isOurs() && h.settings.IsEdge }
 func (h *handler) isKeyed() bool { return h.isOurs() && h.settings.Keyed }
@@ -47,7 +54,7 @@ func (h *handler) following() []*handler {
 // matters reports whether h can change what a check sees.
 func (h *handler) matters() bool {
 	return h.isOurs() || h.answers() || h.passesOn || h.headerOps() != nil || h.strippedPrefix() != "" || h.mayRefuse() ||
-		h.readsClientIP || h.limitsBody() || h.allowsCaching(false) ||
+		h.clientIPReader != "" || h.limitsBody() || h.allowsCaching(false) ||
 		slices.ContainsFunc(h.lists, func(list *routeList) bool { return len(list.byPrefix) > 0 })
 }
 

@@ -1,16 +1,5 @@
-// Package lint advises on the layout of a config when it loads. These are its checks, and
-// the operator's mistake that each one catches:
-//
-//	checkBypass         a way to the engine that passes no edge
-//	checkKey            another upstream, or files, behind an edge that adds the key
-//	checkErrorRoutes    a guard whose error leads to an edge in handle_errors
-//	checkHeaders        a guard that reads, or a directive that changes, what the edge has set
-//	checkEarlierHeaders a directive before the edge that undoes its work, or misleads it
-//	checkShadowed       a guard, a limit or a proxy that comes after the engine's proxy
-//	checkSpelling       a guard on /tenant that misses /tenant/ or /TENANT
-//	checkClientIP       a reader of client_ip that runs before the client has been found
-//	checkTrust          trust options that have no effect, or that trust everybody
-//	checkLogCredentials a server that logs the key
+// Package lint advises on the layout of a config when it loads. Each function named check… catches
+// one kind of mistake, and checkSite lists them.
 //
 // It only produces messages for the log. No request passes through it and no guarantee of
 // the edge rests on it, so a security review can skip it.
@@ -89,26 +78,22 @@ func sortedSet(items []string) []string {
 }
 
 func (report *Report) checkSite(s *site) {
-	run := func(checks ...func(*site) []string) {
-		for _, check := range checks {
-			for _, warning := range check(s) {
-				report.Warnings = append(report.Warnings, s.label+warning)
-			}
-		}
-	}
-	run(checkLogCredentials)
+	s.warn = func(text string) { report.Warnings = append(report.Warnings, s.label+text) }
+	checkLogCredentials(s)
+	checks := []func(*site){checkKey, checkErrorRoutes, checkHeaders, checkEarlierHeaders, checkClientIP, checkTrust}
 	if simulate(s) {
-		run(checkBypass, checkShadowed, checkSpelling) // these draw on where no request got to
+		checks = append(checks, checkBypass, checkShadowed, checkSpelling) // these draw on where no request got to
 	} else {
 		report.Notes = append(report.Notes, s.label+"the site has too many branches for its layout to be checked in full")
 	}
-	run(checkKey, checkErrorRoutes, checkHeaders, checkEarlierHeaders, checkClientIP, checkTrust)
-	for h, r := range s.visits {
-		if h.isShortcutProxy() && r.keyedBy == nil {
-			report.Notes = append(report.Notes, s.label+"contember_proxy has no api_key, so it only finds the client and replaces the "+
-				"client headers. It adds no key and seals no token, and the engine records neither a forwarder nor a private client "+
-				"unless the caller's own key is flagged.")
-			break
-		}
+	for _, check := range checks {
+		check(s)
+	}
+	if slices.ContainsFunc(s.handlers, func(h *handler) bool {
+		return h.isShortcutProxy() && h.gets(func(r sampleRequest) bool { return r.keyedBy == nil })
+	}) {
+		report.Notes = append(report.Notes, s.label+"contember_proxy has no api_key, so it only finds the client and replaces the "+
+			"client headers. It adds no key and seals no token, and the engine records neither a forwarder nor a private client "+
+			"unless the caller's own key is flagged.")
 	}
 }

@@ -35,7 +35,7 @@ func newRouteList(routes []*route) *routeList {
 // matters reports whether r can change what a check sees. A route in a group does so
 // by keeping requests from the group's other routes.
 func (r *route) matters() bool {
-	return r.group != "" || r.match.readClientIP() || slices.ContainsFunc(r.handlers, (*handler).matters)
+	return r.group != "" || slices.ContainsFunc(r.handlers, (*handler).matters)
 }
 
 // next returns the first route from an index on that matters and may match path, or nil.

@@ -9,6 +9,7 @@ import (
 	"net/url"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2"
@@ -26,9 +27,7 @@ type matcher struct {
 	not       matcherSets
 	condition string // the module's name and config
 
-	// These are conditions too.
-	pathRegexp *regexp.Regexp
-	statusTest *caddyhttp.MatchExpression // reads only the status of an error, as that of "handle_errors 5xx" does
+	pathRegexp *regexp.Regexp // of a path_regexp, which is a condition too
 
 	// For host and method: a request has exactly one, so two matchers with different
 	// values cannot both hold.
@@ -76,11 +75,6 @@ func newMatcher(module any) *matcher {
 				m.paths = caddyhttp.MatchPath{strings.ToLower(start[1]) + "*"}
 			}
 		}
-		if module, ok := module.(*caddyhttp.MatchExpression); ok && statusOnly.MatchString(module.Expr) {
-			if test := (&caddyhttp.MatchExpression{Expr: module.Expr}); test.Provision(caddy.Context{Context: matchContext}) == nil {
-				m.statusTest = test
-			}
-		}
 	}
 	return m
 }
@@ -101,14 +95,13 @@ func (sets matcherSets) all() (all []*matcher) {
 	return all
 }
 
-// hasCondition reports whether sets look at more than the path.
-func (sets matcherSets) hasCondition() bool {
-	return slices.ContainsFunc(sets.all(), func(m *matcher) bool { return m.condition != "" && m.pathRegexp == nil })
+func (sets matcherSets) any(such func(*matcher) bool) bool {
+	return slices.ContainsFunc(sets.all(), such)
 }
 
-func (sets matcherSets) hasHost() bool {
-	return slices.ContainsFunc(sets.all(), func(m *matcher) bool { return m.attribute == "host" })
-}
+// isCondition reports whether m looks at more than the path.
+func (m *matcher) isCondition() bool { return m.condition != "" && m.pathRegexp == nil }
+func (m *matcher) isHost() bool      { return m.attribute == "host" }
 
 // pathPrefixes returns texts with one of which every matching path starts.
 func (sets matcherSets) pathPrefixes() (prefixes []string) {
@@ -144,11 +137,12 @@ func (m *matcher) matchesPath(path string) bool {
 // letter may be optional, and a bar outside brackets may offer another start.
 var literalStart = regexp.MustCompile(`^(?:\(\?i\))?\^(/[\w/-]*)(?:$|[^?*{|][^|]*$|\([^()]*\)[^|]*$)`)
 
-var statusOnly = regexp.MustCompile(`^(\{http\.error\.status_code\}|in|[\d\s\[\](),<>=!&|])+$`)
+// statusList matches what "handle_errors 404 5xx" becomes.
+var statusList = regexp.MustCompile(`^((\{http.error.status_code\} (in \[[\d, ]+\]|== \d+|>= \d00 && \{http.error.status_code\} <= \d99))( \|\| )?)+$`)
 
-func (m *matcher) matchesStatus(status int) bool {
-	replacer := caddy.NewEmptyReplacer()
-	replacer.Set("http.error.status_code", status)
-	matches, _ := m.statusTest.MatchWithError(new(http.Request).WithContext(context.WithValue(matchContext, caddy.ReplacerCtxKey, replacer)))
-	return matches
+// excludesStatus reports whether m is sure not to match an error with a status; 0 is any.
+func (m *matcher) excludesStatus(status int) bool {
+	module, ok := m.module.(*caddyhttp.MatchExpression)
+	return ok && status != 0 && statusList.MatchString(module.Expr) &&
+		!strings.Contains(module.Expr, strconv.Itoa(status)) && !strings.Contains(module.Expr, ">= "+strconv.Itoa(status/100))
 }

@@ -115,23 +115,17 @@ func (s *simulator) runRoutes(list *routeList, from int, r sampleRequest, next f
 			s.branch(unknown, func() { s.runRoutes(list, current.index, r, next) })
 			return
 		case matches:
-			s.runRoute(current, r, next)
+			s.groups[current.group] = current.group != ""
+			s.runHandlers(current.handlers, r, func(r sampleRequest) {
+				if !current.terminal {
+					s.runRoutes(list, current.index+1, r, next)
+				}
+			})
+			s.groups[current.group] = false
 			return
 		}
 	}
 	next(r)
-}
-
-func (s *simulator) runRoute(current *route, r sampleRequest, next func(sampleRequest)) {
-	if current.group != "" {
-		s.groups[current.group] = true
-		defer delete(s.groups, current.group)
-	}
-	s.runHandlers(current.handlers, r, func(r sampleRequest) {
-		if !current.terminal {
-			s.runRoutes(current.list, current.index+1, r, next)
-		}
-	})
 }
 
 func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(sampleRequest)) {
@@ -174,7 +168,7 @@ func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(
 			s.runRoutes(list, 0, r, rest)
 		}
 	}
-	if h.inner == nil && !h.answers() {
+	if !h.isBlock() && !h.answers() {
 		rest(r)
 	}
 }
@@ -191,8 +185,8 @@ func (s *simulator) shadowRoutes(proxy *handler, list *routeList, from int, path
 
 func (s *simulator) shadowHandlers(proxy *handler, handlers []*handler, path string) {
 	for _, h := range handlers {
-		if add(&h.shadowedBy, proxy); h.inner != nil {
-			s.shadowRoutes(proxy, h.inner, 0, path)
+		if add(&h.shadowedBy, proxy); h.isBlock() {
+			s.shadowRoutes(proxy, h.lists[0], 0, path)
 		}
 	}
 }
@@ -237,7 +231,7 @@ func (s *simulator) match(sets matcherSets, path string) (matches bool, unknown 
 
 func (s *simulator) matchAll(set []*matcher, path string) (matches bool, unknown *matcher) {
 	// Paths come first, since one that does not match spares all branching.
-	if slices.ContainsFunc(set, func(m *matcher) bool { return m.paths != nil && !m.matchesPath(path) }) {
+	if slices.ContainsFunc(set, func(m *matcher) bool { return m.paths != nil && !m.matchesPath(path) || m.excludesStatus(s.status) }) {
 		return false, nil
 	}
 	for _, m := range set {
@@ -250,10 +244,6 @@ func (s *simulator) matchAll(set []*matcher, path string) (matches bool, unknown
 		// that match it. The engine's paths stand only for themselves.
 		case m.pathRegexp != nil && enginePath.MatchString(path):
 			if !m.pathRegexp.MatchString(path) {
-				return false, nil
-			}
-		case m.statusTest != nil && s.status != 0:
-			if !m.matchesStatus(s.status) {
 				return false, nil
 			}
 		case m.condition != "":

@@ -76,7 +76,7 @@ func TestTheIndexSkipsNoRouteThatMatches(t *testing.T) {
 		directives += "@" + pattern + " path " + pattern + "; respond @" + pattern + " 403; "
 	}
 	site := readSite(t, directives+"EDGE")
-	list := site.handlers[0].inner
+	list := site.handlers[0].lists[0]
 	for _, path := range append(samplePaths(site), "/A", "/a/b", "/b/c", "/a/b/c.json") {
 		var offered []*route
 		for r := list.next(0, path); r != nil; r = list.next(r.index+1, path) {

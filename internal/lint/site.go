@@ -15,6 +15,7 @@ type site struct {
 	handlers       []*handler // at any depth, in order
 	ours           []*handler
 	label          string // its hosts, as the start of a message
+	warn           func(text string)
 }
 
 func readSites(server *caddyhttp.Server, settingsOf SettingsOf) (sites []*site) {
@@ -44,7 +45,7 @@ func readSites(server *caddyhttp.Server, settingsOf SettingsOf) (sites []*site) 
 	for label, lists := range byLabel {
 		handlers := allHandlers(slices.Concat(lists[:]...)...)
 		if ours := filter(handlers, (*handler).isOurs); len(ours) > 0 {
-			sites = append(sites, &site{server, newRouteList(lists[0]), newRouteList(lists[1]), handlers, ours, label})
+			sites = append(sites, &site{server, newRouteList(lists[0]), newRouteList(lists[1]), handlers, ours, label, nil})
 		}
 	}
 	return sites

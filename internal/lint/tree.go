@@ -55,26 +55,22 @@ func (rr *routeReader) read(sources caddyhttp.RouteList) *routeList {
 
 func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler, config json.RawMessage) {
 	h := &handler{module: module, name: caddy.GetModuleName(module), settings: rr.settingsOf(module), route: r, position: rr.count, inErrors: rr.inErrors}
-	h.readsClientIP = h.name != "subroute" && !h.isOurs() && readsClientIP(h.name, config)
-	h.passesOn = h.name == "file_server" && bytes.Contains(config, []byte(`"pass_thru"`))
+	h.clientIPReader, h.passesOn = clientIPReader(h, config), h.name == "file_server" && bytes.Contains(config, []byte(`"pass_thru"`))
 	r.handlers, rr.count = append(r.handlers, h), rr.count+1
 
 	switch module := module.(type) {
 	case *caddyhttp.Subroute:
-		h.inner = rr.read(module.Routes)
+		h.lists = []*routeList{rr.read(module.Routes)}
 	case *caddyhttp.Invoke:
 		if target := rr.named[module.Name]; target != nil && rr.count < maxHandlers && !slices.Contains(rr.invoking, module.Name) {
 			rr.invoking = append(rr.invoking, module.Name)
-			h.inner = rr.read(caddyhttp.RouteList{*target})
+			h.lists = []*routeList{rr.read(caddyhttp.RouteList{*target})}
 			rr.invoking = rr.invoking[:len(rr.invoking)-1]
 		}
 	case *intercept.Intercept:
 		h.lists = rr.readResponses(module.HandleResponse)
 	case *reverseproxy.Handler:
 		h.upstreams, h.lists = upstreamNames(module), rr.readResponses(module.HandleResponse)
-	}
-	if h.inner != nil {
-		h.lists = []*routeList{h.inner}
 	}
 	for _, list := range h.lists {
 		list.parent = h
@@ -116,15 +112,11 @@ func decodeInline(namespace, field string, raw json.RawMessage) any {
 func allHandlers(routes ...*route) (all []*handler) {
 	for _, r := range routes {
 		for _, h := range r.handlers {
-			all = append(append(all, h), h.descendants()...)
+			all = append(all, h)
+			for _, list := range h.lists {
+				all = append(all, allHandlers(list.routes...)...)
+			}
 		}
-	}
-	return all
-}
-
-func (h *handler) descendants() (all []*handler) {
-	for _, list := range h.lists {
-		all = append(all, allHandlers(list.routes...)...)
 	}
 	return all
 }

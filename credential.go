@@ -108,6 +108,12 @@ func (c *credentials) isKey(token string) bool {
 	return subtle.ConstantTimeCompare([]byte(token), []byte(c.backendKey[len(bearerPrefix):])) == 1
 }
 
+// namesKey is isKey for a value of Authorization.
+func (c *credentials) namesKey(authorization string) bool {
+	token, _ := secret.CutBearer(header.Trim(authorization))
+	return c.isKey(token)
+}
+
 func (c *credentials) grantKey(replaced bool) grant {
 	return grant{kind: credential.BackendKey, authorization: []string{c.backendKey}, flagged: true, replaced: replaced}
 }
@@ -124,7 +130,7 @@ func (c *credentials) open(from credential.Kind, sealed string) grant {
 		return grant{kind: from, rejected: true}
 	}
 	text := string(value)
-	if c.isKey(text[len(bearerPrefix):]) { // its holder can have it sealed, by getting the engine to echo it
+	if c.namesKey(text) { // its holder can have it sealed, by getting the engine to echo it
 		return c.grantKey(false)
 	}
 	return grant{kind: from, authorization: []string{text}, session: text[len(bearerPrefix):], flagged: seal.IsFlagged(sealed)}

@@ -18,11 +18,8 @@ type Finder struct {
 	start caddyhttp.MiddlewareHandler
 
 	once sync.Once
-	// One list for each place where start runs; in a named route it may have several.
-	// Each is in the order of the routes.
-	lists    [][]candidate
+	findings
 	rewrites bool // one of the proxies has a rewrite
-	source   BodySource
 }
 
 // BodySource says whose body a reply can have, once an upstream has answered.
@@ -70,7 +67,7 @@ func After(start caddyhttp.MiddlewareHandler) *Finder { return &Finder{start: st
 func (f *Finder) load(r *http.Request) {
 	f.once.Do(func() {
 		if server, _ := r.Context().Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); server != nil {
-			f.lists, f.source = proxiesAfter(f.start, server)
+			f.findings = searchAfter(f.start, server)
 		}
 		f.rewrites = slices.ContainsFunc(slices.Concat(f.lists...), func(c candidate) bool { return c.proxy.Rewrite != nil })
 	})

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/intercept"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 )
@@ -12,7 +13,16 @@ import (
 // many it gives up, and the handler counts as one whose place is unknown.
 const maxInvoked = 100_000
 
-func proxiesAfter(start caddyhttp.MiddlewareHandler, server *caddyhttp.Server) (lists [][]candidate, source BodySource) {
+// findings are about all that follows a handler.
+type findings struct {
+	// One list for each place where the handler runs; in a named route it may have several.
+	// Each is in the order of the routes.
+	lists  [][]candidate
+	edits  []authorizationEdit
+	source BodySource
+}
+
+func searchAfter(start caddyhttp.MiddlewareHandler, server *caddyhttp.Server) (all findings) {
 	for place := 0; ; place++ {
 		search := proxySearch{start: start, skip: place, named: server.NamedRoutes}
 		search.routes(server.Routes, conditions{})
@@ -20,12 +30,12 @@ func proxiesAfter(start caddyhttp.MiddlewareHandler, server *caddyhttp.Server) (
 			search.routes(server.Errors.Routes, conditions{})
 		}
 		if search.invoked > maxInvoked {
-			return nil, ResponseRoute
+			return findings{}
 		}
 		if !search.started {
-			return lists, source
+			return all
 		}
-		lists, source = append(lists, search.found), max(source, search.bodySource())
+		all = findings{append(all.lists, search.found), append(all.edits, search.edits...), max(all.source, search.bodySource())}
 	}
 }
 
@@ -40,6 +50,7 @@ type proxySearch struct {
 	started  bool
 	ended    bool // start is in a terminal route, which the search has left
 	found    []candidate
+	edits    []authorizationEdit
 
 	hasReplyRoutes, hasIntercept bool // after start
 }
@@ -102,9 +113,16 @@ func (s *proxySearch) handler(handler caddyhttp.MiddlewareHandler, way condition
 		for _, response := range handler.HandleResponse {
 			s.replyRoutes(response.Routes, way)
 		}
+	case *headers.Handler:
+		if s.started && writesAuthorization(handler) {
+			s.edits = append(s.edits, authorizationEdit{way, handler.Request, nil})
+		}
 	case *reverseproxy.Handler:
 		if s.started {
 			s.found = append(s.found, candidate{way, handler})
+		}
+		if s.started && writesAuthorization(handler.Headers) {
+			s.edits = append(s.edits, authorizationEdit{way, handler.Headers.Request, handler})
 		}
 		for _, response := range handler.HandleResponse {
 			s.replyRoutes(response.Routes, way)

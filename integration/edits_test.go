@@ -52,6 +52,11 @@ func TestAnEditOfTheOriginIsNamed(t *testing.T) {
 	e.Load(Config("", Shortcut(cookieMode+"header_up -Sec-*")))
 	e.From(PublicPeer, wantSession, cookie, foreign).WantHeader(headerAuthorization)
 	wantWarning(t)
+
+	e.Load(Config("", "route {\n"+Block(cookieMode)+"request_header -Sec-*\nreverse_proxy UPSTREAM\n}"))
+	e.AnswerWith(ReplyJSON(SignInReply))
+	e.From(PublicPeer, tokenPath, foreign).WantNoCookie()
+	e.From(PublicPeer, tokenPath).WantCookie(plainCookie)
 }
 
 func TestTheRemedyForAHeaderThatNamesTheClient(t *testing.T) {

@@ -24,6 +24,8 @@ const (
 	defaultName  = "contember_session"
 	securePrefix = "__Host-" // no other host, and no plain HTTP page, can set such a cookie
 
+	tokenPathHeader = "X-Contember-Token-Path"
+
 	// The engine decides when a session ends. This is the longest that browsers allow.
 	cookieMaxAge = 400 * 24 * 60 * 60
 )
@@ -78,11 +80,12 @@ func (c *Cookie) usable(r Request) bool {
 
 // wanted returns the token in a reply that the sign-in r has asked to have in the cookie, if
 // it may. To the page a refusal looks like a sign-in that does not stick, so it is reported.
-func (c *Cookie) wanted(r Request, reply []byte) (token seal.Token, ok bool) {
-	if path := header.First(r.Header["X-Contember-Token-Path"]); path != "" && c.enabled {
+// usable is what that method said before later handlers could edit r.
+func (c *Cookie) wanted(r Request, usable bool, reply []byte) (token seal.Token, ok bool) {
+	if path := header.First(r.Header[tokenPathHeader]); path != "" && c.enabled {
 		token, ok = tokenAt(reply, path)
 	}
-	if ok && !c.usable(r) {
+	if ok && !usable {
 		c.observer.CookieRefused(r.Request)
 		return seal.Token{}, false
 	}

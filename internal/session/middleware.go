@@ -73,6 +73,7 @@ func (m *Middleware) ServeBackendKey(w http.ResponseWriter, r Request, next cadd
 				reply.recording = flagging.Record(r.Request)
 			}
 		}
+		reply.maySetCookie = (!reply.streaming || r.Header[tokenPathHeader] != nil) && m.Cookie.usable(r)
 	}
 	return reply.serve(next)
 }

@@ -30,9 +30,10 @@ type replyWriter struct {
 	middleware *Middleware
 	request    Request
 
-	entryPath string // of the request, before later handlers could rewrite it
-	seals     bool   // the edge seals tokens, as it does in all modes but "sessions plain"
-	streaming bool   // entryPath is a route that mints no tokens, so its reply need not be held
+	entryPath    string // of the request, before later handlers could rewrite it
+	seals        bool   // the edge seals tokens, as it does in all modes but "sessions plain"
+	streaming    bool   // entryPath is a route that mints no tokens, so its reply need not be held
+	maySetCookie bool   // the request came from the edge's own origin
 
 	// A copy of the request, by which we decide whether to ask about the flag. It is nil
 	// if we always ask, or never.

@@ -66,7 +66,7 @@ func (rw *replyWriter) sealTokens(body []byte, matches []seal.Match) []byte {
 	}
 
 	// 2. Seal each token, but leave the page no copy of the one for the cookie.
-	forCookie, setCookie := m.Cookie.wanted(r, body)
+	forCookie, setCookie := m.Cookie.wanted(r, rw.maySetCookie, body)
 	sealed := seal.ReplaceTokens(body, matches, func(dst []byte, token seal.Token) []byte {
 		if setCookie && token == forCookie {
 			return append(dst, Placeholder...)

@@ -122,6 +122,7 @@ func TestFaultyLayoutsWarnOnce(t *testing.T) {
 		{"contember_proxy e:1 [ header_up -X-Contember-* ]", "changes X-Contember-Client-Ip, X-Contember-Client-User-Agent", "Remove"},
 		{"contember_proxy e:1 [ country_header X-Geo; header_up x-geo a b ]", "header_up changes X-Geo after", "Remove"},
 		{"EDGE; reverse_proxy e:1 [ header_up Authorization " + BackendKey + " ]", "header_up changes Authorization after", "Remove"},
+		{"EDGE; reverse_proxy e:1 [ trusted_proxies 203.0.113.0/24 ]", "trusted_proxies has no effect", "Move it into contember"},
 		{"route [ EDGE; request_header User-Agent a; reverse_proxy e:1 ]", "request_header changes User-Agent after", "Remove"},
 
 		{"contember_proxy e:1 KEY; respond /tenant 403", "refuses /tenant but not /tenant/", "Match both"},

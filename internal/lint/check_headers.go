@@ -41,6 +41,9 @@ func checkHeaders(s *site) {
 		for _, h := range engineProxies(edge.next) {
 			edits("header_up", h, edge)
 		}
+		if slices.ContainsFunc(edge.next, func(h *handler) bool { return h.forwards() && h.proxy().TrustedProxies != nil }) {
+			s.warn("trusted_proxies has no effect in a reverse_proxy after contember, so your proxies may be recorded as the clients. Move it into contember.")
+		}
 	}
 }
 

@@ -9,7 +9,6 @@ import (
 const (
 	stepsPerSite    = 200_000
 	stepsPerHandler = 50
-	maxHandlers     = 50_000 // named routes that invoke others twice can double them too
 )
 
 // sampleRequest is a made-up request, as it is at some point in a site.
@@ -60,7 +59,7 @@ type simulator struct {
 	status      int                 // of the error that it is handling, if that is known
 }
 
-// simulate notes at each handler what got to it. It reports false if it ran out of steps.
+// simulate notes at each handler what got to it. It reports false if it ran out of steps, or a named route was not read.
 func simulate(site *site) bool {
 	s := &simulator{
 		site: site, stepsLeft: stepsPerSite + stepsPerHandler*len(site.handlers),
@@ -70,7 +69,7 @@ func simulate(site *site) bool {
 		s.runRoutes(site.routes, 0, sampleRequest{sent: path, path: path}, ignore)
 		s.runErrorRoutes(path, nil, 0)
 	}
-	if s.stepsLeft > 0 && site.handlers[len(site.handlers)-1].position < maxHandlers {
+	if s.stepsLeft > 0 && !slices.ContainsFunc(site.handlers, func(h *handler) bool { return h.name == "invoke" && h.lists == nil }) {
 		return true
 	}
 	// What is wrong within the route of one of our handlers can still be found.

@@ -22,17 +22,19 @@ type route struct {
 	index int
 }
 
+const maxInvoked = 10_000 // since named routes that invoke others twice multiply
+
 // routeReader reads one server's routes.
 //
 // Caddy has no hook that calls a handler once the whole config has loaded, and "caddy
 // validate" only provisions. So routes are read in the middle of loading, when the
 // earlier ones have modules and the later ones still have JSON.
 type routeReader struct {
-	named      map[string]*caddyhttp.Route
-	settingsOf SettingsOf
-	invoking   []string // the named routes that are being read, which may invoke each other in a circle
-	count      int      // of the handlers so far
-	inErrors   bool
+	named          map[string]*caddyhttp.Route
+	settingsOf     SettingsOf
+	invoking       []string // the named routes that are being read, which may invoke each other in a circle
+	count, invoked int      // the handlers and the named routes so far
+	inErrors       bool
 }
 
 func (rr *routeReader) read(sources caddyhttp.RouteList) *routeList {
@@ -62,8 +64,8 @@ func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler, 
 	case *caddyhttp.Subroute:
 		h.lists = []*routeList{rr.read(module.Routes)}
 	case *caddyhttp.Invoke:
-		if target := rr.named[module.Name]; target != nil && rr.count < maxHandlers && !slices.Contains(rr.invoking, module.Name) {
-			rr.invoking = append(rr.invoking, module.Name)
+		if target := rr.named[module.Name]; target != nil && rr.invoked < maxInvoked && !slices.Contains(rr.invoking, module.Name) {
+			rr.invoking, rr.invoked = append(rr.invoking, module.Name), rr.invoked+1
 			h.lists = []*routeList{rr.read(caddyhttp.RouteList{*target})}
 			rr.invoking = rr.invoking[:len(rr.invoking)-1]
 		}

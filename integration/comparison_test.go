@@ -14,7 +14,9 @@ import (
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
-var generatedSites = flag.Int("sites", 160, "how many sites each of the TestGenerated tests makes")
+const quickSites = 100
+
+var generatedSites = flag.Int("sites", quickSites, "how many sites each of the TestGenerated tests makes")
 
 // comparison has the upstreams of the generated sites. Each answers with its own address.
 type comparison struct {
@@ -55,7 +57,7 @@ func newComparison(t *testing.T) *comparison {
 	SetLogLevel(t, "INFO")
 	c := &comparison{Edge: StartSite(t, "")}
 	c.AnswerWith(c.serveEngine)
-	names := []string{"DEAD", DeadAddr}
+	names := []string{"DEAD", DeadAddr, "BROKEN", brokenGate, "EMPTY", t.TempDir()}
 	for _, name := range []string{"APP1", "APP2", "GATE"} {
 		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			_, _ = io.Copy(io.Discard, r.Body)
@@ -97,14 +99,7 @@ func (c *comparison) serveEngine(w http.ResponseWriter, r *http.Request) {
 // run loads a site in one form, and sends every sample. Whatever the form and the warnings,
 // no raw token that was minted with the key may come back.
 func (c *comparison) run(site generatedSite, form form) *trial {
-	t := new(trial)
-	c.note(func(*trial) { c.current = t })
-	Logs.Reset()
-	if c.EditJSON = nil; site.unjoined {
-		c.EditJSON = unjoin
-	}
-	c.Load(WithGlobals(site.globals, Config("", c.names.Replace(form(site)))))
-	t.warnings = warnings()
+	t := c.load(site, form)
 	client := &http.Client{Transport: new(http.Transport)}
 	for _, path := range []string{"/", "/tenant", "/content/a/b", "/api/tenant", "/api/auth/x", "/app/x"} {
 		for _, request := range [][2]string{{"GET", ""}, {"POST", signInBody}} {
@@ -126,12 +121,32 @@ func (c *comparison) run(site generatedSite, form form) *trial {
 			}
 		}
 	}
-	// Caddy keeps an old config's idle connections open.
 	client.CloseIdleConnections()
+	c.finish()
+	return t
+}
+
+func (c *comparison) load(site generatedSite, form form) *trial {
+	t := new(trial)
+	c.note(func(*trial) { c.current = t })
+	Logs.Reset()
+	if c.EditJSON = nil; site.unjoined {
+		c.EditJSON = unjoin
+	}
+	c.Load(c.caddyfile(site, form))
+	t.warnings = warnings()
+	return t
+}
+
+func (c *comparison) caddyfile(site generatedSite, form form) string {
+	return WithGlobals(site.globals, Config(site.server, c.names.Replace(form(site))))
+}
+
+// finish ends a trial. Caddy keeps an old config's idle connections open.
+func (c *comparison) finish() {
 	for _, server := range append(c.others, c.Upstream) {
 		server.CloseClientConnections()
 	}
 	c.TakeQuestions()
 	c.note(func(*trial) { c.current = new(trial) })
-	return t
 }

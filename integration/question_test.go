@@ -274,14 +274,6 @@ func TestTheQuestionWaitsForAReplica(t *testing.T) {
 	if wantWarning(t); len(e.TakeQuestions()) != 4 {
 		t.Errorf("asked %d times", asked.Load())
 	}
-
-	// An identity provider's value looks like a token, and is refused however long we wait.
-	asked.Store(0)
-	e.AnswerWith(ReplyJSON(`{"sub":"` + OtherKey + `","token":"` + RawToken + `"}`))
-	if x := e.From(PublicPeer); !strings.Contains(x.Body, `"sub":"cseal1_`) || !strings.Contains(x.Body, `"token":"cseal2_`) || len(e.TakeQuestions()) > 16 {
-		t.Errorf("got %s, or asked too often", x.Body)
-	}
-	wantWarning(t, "could not learn")
 }
 
 func TestTheQuestionIsAskedOnlyIfTheRequestMayHaveAskedForTheFlag(t *testing.T) {
@@ -358,6 +350,7 @@ func sealedVersions(x Exchange) (versions string) {
 	return versions
 }
 
+// An identity provider's values may look like tokens, and are refused however long we wait.
 func TestOneReplyCausesFewQuestionsAndStillWaitsForAReplica(t *testing.T) {
 	e := startFlagged(t, "handle /metrics {\nmetrics\n}\n"+Shortcut(flagSessions))
 	before := scrape(e)[unknownAnswers]
@@ -373,6 +366,7 @@ func TestOneReplyCausesFewQuestionsAndStillWaitsForAReplica(t *testing.T) {
 	if questions := len(e.TakeQuestions()); versions != "2111" || questions > 16 {
 		t.Errorf("got the versions %q after %d questions", versions, questions)
 	}
+	wantWarning(t, "could not learn")
 	if unknown := scrape(e)[unknownAnswers] - before; unknown != 1 {
 		t.Errorf("%v unknown answers were counted", unknown)
 	}

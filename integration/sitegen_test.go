@@ -11,7 +11,8 @@ import (
 // directive under test, OPTIONS for the lines in its block, and CLIENT for contember_client.
 type siteGenerator struct {
 	*rand.Rand
-	status int // the last one given out; each refusal has its own
+	status int  // the last one given out; each refusal has its own
+	wide   bool // it adds the features of features_test.go
 }
 
 const generatedMatchers = `@post method POST
@@ -34,7 +35,7 @@ func (g *siteGenerator) matcher() string {
 func (g *siteGenerator) proxy() string {
 	return "PROXY " + g.matcher() + " " + g.pick("UPSTREAM", "UPSTREAM", "UPSTREAM", "UPSTREAM", "DEAD") + " {\nOPTIONS" +
 		g.pick("", "", "", "", "@gone status 410\nhandle_response @gone {\nreverse_proxy APP2\n}\n") +
-		g.pick("", "", "", "rewrite /tenant\n") + "}\n"
+		g.pick("", "", "", "rewrite /tenant\n") + g.proxyFeatures() + "}\n"
 }
 
 func (g *siteGenerator) guard() string {
@@ -76,6 +77,7 @@ func (g *siteGenerator) block(depth int, hasProxy bool, named ...string) string 
 			lines = append(lines, opening+" {\n"+g.block(depth-1, g.IntN(2) == 0, named...)+"}\n")
 		}
 	}
+	lines = append(lines, g.features()...)
 	if g.IntN(4) == 0 {
 		lines = append(lines, "CLIENT "+g.pick("", "", g.matcher())+"\n")
 	}
@@ -96,7 +98,10 @@ func (g *siteGenerator) orderOptions() (options string) {
 
 // generateSite returns the same Caddyfile for the same seed.
 func generateSite(seed uint64) generatedSite {
-	g := &siteGenerator{Rand: rand.New(rand.NewPCG(seed, 1))}
+	return (&siteGenerator{Rand: rand.New(rand.NewPCG(seed, 1))}).site()
+}
+
+func (g *siteGenerator) site() generatedSite {
 	site := generatedMatchers + g.block(2, g.IntN(4) > 0, "a", "b") + g.pick("", "", "reverse_proxy APP1\n", "invoke "+g.matcher()+" a\n")
 	if g.IntN(3) == 0 {
 		site += "handle_errors {\n" + g.block(0, g.IntN(2) == 0, "a") + "}\n"
@@ -107,13 +112,13 @@ func generateSite(seed uint64) generatedSite {
 }
 
 type generatedSite struct {
-	globals, text, options string
+	globals, server, text, options string
 
 	asWritten, unjoined bool // see exceptions
 }
 
 func (s generatedSite) String() string {
-	return s.globals + "\n" + strings.ReplaceAll(s.text, generatedMatchers, "")
+	return s.globals + "\n" + s.server + "\n" + s.options + "\n" + strings.ReplaceAll(s.text, generatedMatchers, "")
 }
 
 // form is a way to write the placeholders of a generatedSite.

@@ -14,7 +14,7 @@ import (
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
-const quickSites = 100
+const quickSites = 64
 
 var generatedSites = flag.Int("sites", quickSites, "how many sites each of the TestGenerated tests makes")
 

@@ -193,6 +193,7 @@ func TestCorrectLayoutsLogNothing(t *testing.T) {
 		"handle /old/* [ rewrite * /new; respond /new 410 ]; contember_proxy e:1 KEY",
 		"handle /files/* [ route [ file_server [ pass_thru ]; respond 404 ] ]; contember_proxy e:1 KEY",
 		"handle /a/* [ invoke guard ]; invoke guard; contember_proxy e:1 KEY ]; &(guard) [ respond /export* 403",
+		"contember_proxy e:1 [ handle_response [ error /gone 410; copy_response ] ]",
 		"@a host other.example.com; respond @a 403; contember_proxy e:1 KEY",
 		"@a path_regexp ^/a/x|/b/y; @b path_regexp ^/b/?y; handle /b* [ respond @a 403; respond @b 404 ]; contember_proxy e:1 KEY",
 	} {

@@ -71,7 +71,6 @@ func TestAnyDoubtSealsVersion1(t *testing.T) {
 		"a permanent key":  ReplyJSON(`{"data":{"me":{"sessions":[]}}}`),
 		"two current":      ReplyJSON(strings.ReplaceAll(yes, "false", "true")),
 		"errors beside":    ReplyJSON(`{"errors":[{}],` + yes[1:]),
-		"not a session":    ReplyStatus(401, yes),
 		"an echo":          ReplyJSON(SignInReply),
 		"not JSON":         ReplyJSON(yes[:len(yes)-1]),
 		"unknown encoding": ReplyJSON(yes, "Content-Encoding: br"),

@@ -90,7 +90,7 @@ func checkTrust(s *site) {
 			}
 		}
 		switch {
-		case h.requests == nil:
+		case len(h.requests) == 0:
 		case alwaysAfterClient && h.settings.TrustOptions != nil:
 			s.warn("contember_client has already found the client, so these options of the later handler are unused: " +
 				strings.Join(h.settings.TrustOptions, ", ") + ". Move them to contember_client.")

@@ -59,13 +59,6 @@ func looksLikeEngine(proxy *handler) bool {
 	return engineAddress.MatchString(proxy.target()) || gets("/tenant") && !gets("/")
 }
 
-func appendOnce(handlers []*handler, h *handler) []*handler {
-	if slices.Contains(handlers, h) {
-		return handlers
-	}
-	return append(handlers, h)
-}
-
 // checkKey finds a key that goes to two upstreams, of which only one can be the engine, and
 // files that are sealed like the engine's replies.
 func checkKey(s *site) {

@@ -1,16 +1,14 @@
 package lint
 
 import (
-	"cmp"
-	"maps"
 	"net/http"
-	"path"
 	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 
+	"github.com/caddy-contember/caddy-contember/internal/header"
 	"github.com/caddy-contember/caddy-contember/internal/session"
 )
 
@@ -21,7 +19,7 @@ const useOptions = " If it passes on what a proxy in front says of the client, l
 // client's own, or changes it. An edit is usually left over from the config before the edge.
 func checkHeaders(s *site) {
 	edits := func(directive string, h, edge *handler) {
-		if names := h.editedHeaders(edge.settings.Headers); names != "" {
+		if names := h.editedHeaders(edge.settings.Headers...); names != "" {
 			s.warn(directive + " changes " + names + " after the edge has set it, so the engine " +
 				"may get the wrong client or credential. Remove that " + directive + "." + useOptions)
 		}
@@ -52,16 +50,16 @@ func checkEarlierHeaders(s *site) {
 	hasOwnHeader := slices.ContainsFunc(s.ours, func(h *handler) bool { return slices.Contains(h.settings.TrustOptions, "client_ip_header") })
 	for _, edge := range s.ours {
 		for h := range edge.earlier {
-			switch names := h.editedHeaders([]string{"Origin", "Sec-Fetch-Site"}); {
+			switch names := h.editedHeaders("Origin", "Sec-Fetch-Site"); {
 			case edge.settings.Cookie && h.allowsCaching(false):
 				s.warn("a header directive runs after the edge has answered, and replaces its Cache-Control: no-store, so a " +
 					"cache may give one user's reply to the next. A deletion, >, ?, defer, match or intercept makes a whole block run that late. " +
 					"Move the caching headers to a header directive that has none of those.")
-			case h.proxy() != nil || h.headerOps() == nil:
+			case h.proxy() != nil:
 			case edge.settings.Cookie && names != "":
 				s.warn("request_header changes " + names + ", by which the edge keeps other origins from the session cookie. " +
 					"Remove that request_header, or make it a header_up.")
-			case !hasOwnHeader && h.editedHeaders([]string{"X-Contember-Client-IP"}) != "" && h.headerOps().Set != nil:
+			case !hasOwnHeader && h.editedHeaders("X-Contember-Client-IP") != "" && h.headerOps().Set != nil:
 				s.warn("request_header sets X-Contember-Client-IP, which the edge replaces. Remove that request_header." + useOptions)
 			}
 		}
@@ -113,21 +111,9 @@ func (h *handler) headerOps() *headers.HeaderOps {
 }
 
 // dropsCredential reports whether h removes or overwrites Authorization.
-func (h *handler) dropsCredential() bool {
-	ops := h.headerOps()
-	return ops != nil && namesHeader(slices.AppendSeq(slices.Clone(ops.Delete), maps.Keys(ops.Set)), "Authorization")
-}
+func (h *handler) dropsCredential() bool { return header.Overwrites(h.headerOps(), "Authorization") }
 
 // editedHeaders lists those of names that h changes in any way.
-func (h *handler) editedHeaders(names []string) string {
-	ops := cmp.Or(h.headerOps(), new(headers.HeaderOps))
-	patterns := slices.Concat(ops.Delete, slices.Collect(maps.Keys(ops.Set)), slices.Collect(maps.Keys(ops.Add)), slices.Collect(maps.Keys(ops.Replace)))
-	return strings.Join(slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !namesHeader(patterns, name) }), ", ")
-}
-
-func namesHeader(patterns []string, name string) bool {
-	return slices.ContainsFunc(patterns, func(pattern string) bool {
-		matches, _ := path.Match(strings.ToLower(pattern), strings.ToLower(name))
-		return matches
-	})
+func (h *handler) editedHeaders(names ...string) string {
+	return strings.Join(filter(names, func(name string) bool { return header.Changes(h.headerOps(), name) }), ", ")
 }

@@ -13,8 +13,8 @@ func checkShadowed(s *site) {
 	const stripped = " Inside handle_path, write paths without the prefix."
 	lastApp, rewrites := make(map[bool]int), false // the first is for the routes, and for the error routes
 	for _, h := range s.handlers {
-		if h.requests != nil && (h.answers() && !h.refuses() && !h.isForwardAuth() || h.isPlugin()) {
-			lastApp[h.inErrors] = h.position
+		if len(h.requests) > 0 && (h.answers() && !h.refuses() && !h.isForwardAuth() || h.isPlugin()) {
+			lastApp[h.route.inErrors] = h.position
 		}
 		rewrites = rewrites || h.name == "rewrite" && h.strippedPrefix() == ""
 	}
@@ -23,24 +23,24 @@ func checkShadowed(s *site) {
 			s.warn(h.guardName() + " protects nothing, since no request gets to it. Move it into the block that gets " +
 				"its requests, above what answers them." + stripped)
 		}
-		for proxy := range h.shadowedBy {
+		for _, proxy := range h.shadowedBy {
 			overtaken := h.route.list == proxy.route.list && proxy.isShortcutProxy()
 			switch {
 			case h.isGuard() && overtaken:
 				s.warn("contember_proxy runs before " + h.guardName() + ", so the engine's requests skip that guard. " +
 					"Add this as the last order option: order contember_proxy before reverse_proxy. In a route block, move the guard up instead. " +
 					"If it is not meant for the engine, put contember_proxy in a handle block.")
-			case (h.isGuard() || h.limitsBody()) && h.position > lastApp[h.inErrors], (h.refuses() || h.mayRefuse() || h.limitsBody()) && h.requests == nil:
+			case (h.isGuard() || h.limitsBody()) && h.position > lastApp[h.route.inErrors], (h.refuses() || h.mayRefuse() || h.limitsBody()) && len(h.requests) == 0:
 				s.warn(h.guardName() + " protects nothing, since " + proxy.target() + " gets its requests first. Move it into " +
 					"the block that has the engine's proxy, above that." + stripped)
 			// A snippet that picks the engine by host may have h for its other sites.
-			case h.forwards() && h.requests == nil && (!proxy.route.match.any((*matcher).isHost) || h.route.match.any((*matcher).isHost)):
-				cause := "an earlier one, to " + proxy.target() + ", takes them; one in a block counts as earlier. "
+			case h.forwards() && len(h.requests) == 0 && (!proxy.route.match.any((*matcher).isHost) || h.route.match.any((*matcher).isHost)):
+				cause, standby := "an earlier one, to "+proxy.target()+", takes them; one in a block counts as earlier.", " "+useOneProxy
 				if overtaken && !h.isShortcutProxy() {
-					cause = "contember_proxy takes them. Outside a route block it sorts first, even if it is written later. "
+					cause, standby = "contember_proxy takes them. Outside a route block it sorts first, even if it is written later.", ""
 				}
 				s.warn("a proxy is unused: no request gets to " + h.target() + " through it, since " + cause +
-					"Put the one that should get them in a handle block with a matcher. " + useOneProxy)
+					" Put the one that should get them in a handle block with a matcher." + standby)
 			case h.forwards() && overtaken && !h.isShortcutProxy() && mightSortFirst(h, proxy):
 				s.warn("some requests for " + h.target() + " also match contember_proxy, which sorts before every reverse_proxy " +
 					"and sends them to the engine. Put the one that should get them in a handle block.")

@@ -21,7 +21,6 @@ type handler struct {
 	settings *Settings // nil unless it is ours
 	route    *route
 	position int // among all of the server's handlers
-	inErrors bool
 
 	clientIPReader string
 	passesOn       bool         // it is a file_server with pass_thru
@@ -29,9 +28,9 @@ type handler struct {
 	upstreams      []string     // of a proxy
 
 	// What the simulator has found.
-	requests   map[sampleRequest]bool // that got here; nil if none did
-	shadowedBy map[*handler]bool      // the engine's proxies that answer requests which would match here
-	earlier    map[*handler]bool      // for an edge: what some request has passed before it
+	requests   map[sampleRequest]bool // that got here
+	shadowedBy []*handler             // the engine's proxies that answer requests which would match here
+	earlier    map[*handler]string    // for an edge: what some request has passed before it, as in simulator.pathAt
 	next       []*handler             // for an edge: the proxies and the edges that get its requests
 }
 

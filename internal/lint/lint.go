@@ -1,8 +1,7 @@
 // Package lint advises on the layout of a config when it loads. Each function named check… catches
 // one kind of mistake, and checkSite lists them.
 //
-// It only produces messages for the log. No request passes through it and no guarantee of
-// the edge rests on it, so a security review can skip it.
+// It only produces messages for the log. No request passes through it, so a security review can skip it.
 //
 // It reads each site's routes (tree.go), makes up requests for them (samples.go) and
 // follows those through the site without running a handler (simulator.go). The checks then
@@ -72,10 +71,7 @@ func (report *Report) try(step func()) {
 	step()
 }
 
-func sortedSet(items []string) []string {
-	slices.Sort(items)
-	return slices.Compact(items)
-}
+func sortedSet(items []string) []string { return slices.Compact(slices.Sorted(slices.Values(items))) }
 
 func (report *Report) checkSite(s *site) {
 	s.warn = func(text string) { report.Warnings = append(report.Warnings, s.label+text) }

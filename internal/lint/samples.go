@@ -54,8 +54,8 @@ func matcherPaths(list *routeList, prefix string, fillings []string) (paths []st
 				inner = path.Join(inner, stripped)
 				paths = append(paths, enginePaths(inner)...)
 			}
-			if h.isBlock() {
-				paths = append(paths, matcherPaths(h.lists[0], inner, fillings)...)
+			for _, list := range h.lists {
+				paths = append(paths, matcherPaths(list, inner, fillings)...)
 			}
 		}
 		if r.match == nil { // then the routes that follow get the stripped path too

@@ -1,6 +1,7 @@
 package lint
 
 import (
+	"maps"
 	"slices"
 	"strings"
 )
@@ -87,7 +88,7 @@ func ignore(sampleRequest) {}
 
 func (s *simulator) runErrorRoutes(path string, refusedBy *handler, status int) {
 	r := sampleRequest{sent: path, path: path, refusedBy: refusedBy}
-	if first := s.site.ours[0]; !first.inErrors {
+	if first := s.site.ours[0]; !first.route.inErrors {
 		r.resolver = first // it has usually run by then
 	}
 	s.status = status
@@ -133,13 +134,10 @@ func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(
 		return
 	}
 	h := handlers[0]
-	add(&h.requests, r)
-	s.pathAt[h] = r.path
+	h.requests[r], s.pathAt[h] = true, r.path
 	defer delete(s.pathAt, h)
 	if h.isEdge() {
-		for passed := range s.pathAt {
-			add(&h.earlier, passed)
-		}
+		maps.Copy(h.earlier, s.pathAt)
 	}
 	if r.forEngine() && (h.forwards() || h.isEdge()) {
 		r.edge.next = appendOnce(r.edge.next, h)
@@ -151,7 +149,7 @@ func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(
 		}
 	}
 	for _, status := range h.errorStatuses() {
-		if !h.inErrors {
+		if !h.route.inErrors {
 			s.runErrorRoutes(r.sent, h, status)
 		} else if r.refusedBy != nil && r.refusedBy.guardName() == h.guardName() {
 			return // it is refused again
@@ -184,17 +182,10 @@ func (s *simulator) shadowRoutes(proxy *handler, list *routeList, from int, path
 
 func (s *simulator) shadowHandlers(proxy *handler, handlers []*handler, path string) {
 	for _, h := range handlers {
-		if add(&h.shadowedBy, proxy); h.isBlock() {
+		if h.shadowedBy = appendOnce(h.shadowedBy, proxy); h.isBlock() {
 			s.shadowRoutes(proxy, h.lists[0], 0, path)
 		}
 	}
-}
-
-func add[T comparable](set *map[T]bool, item T) {
-	if *set == nil {
-		*set = make(map[T]bool)
-	}
-	(*set)[item] = true
 }
 
 // branch calls follow once for each answer to a condition that is still possible.

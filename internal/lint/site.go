@@ -22,30 +22,25 @@ func readSites(server *caddyhttp.Server, settingsOf SettingsOf) (sites []*site) 
 	reader := &routeReader{named: server.NamedRoutes, settingsOf: settingsOf}
 	routes := reader.read(server.Routes).routes
 	reader.inErrors = true
-	errors := reader.read(cmp.Or(server.Errors, new(caddyhttp.HTTPErrorConfig)).Routes).routes
+	routes = append(routes, reader.read(cmp.Or(server.Errors, new(caddyhttp.HTTPErrorConfig)).Routes).routes...)
 
 	// A Caddyfile's site is a terminal route, unless the server has no other.
-	whole := slices.ContainsFunc(slices.Concat(routes, errors), func(r *route) bool {
-		return !r.terminal && slices.ContainsFunc(allHandlers(r), (*handler).isOurs)
-	})
-	byLabel := make(map[string][2][]*route)
-	for i, list := range [][]*route{routes, errors} {
-		for _, r := range list {
-			var label string
-			for _, m := range slices.Concat(r.match...) {
-				if hosts, ok := m.module.(*caddyhttp.MatchHost); ok && !whole {
-					label = strings.Join(slices.Sorted(slices.Values(*hosts)), ", ") + ": "
-				}
+	whole := slices.ContainsFunc(routes, func(r *route) bool { return !r.terminal && slices.ContainsFunc(allHandlers(r), (*handler).isOurs) })
+	byLabel := make(map[string][]*route)
+	for _, r := range routes {
+		var label string
+		for _, m := range slices.Concat(r.match...) {
+			if hosts, ok := m.module.(*caddyhttp.MatchHost); ok && !whole {
+				label = strings.Join(sortedSet(*hosts), ", ") + ": "
 			}
-			lists := byLabel[label]
-			lists[i] = append(lists[i], r)
-			byLabel[label] = lists
 		}
+		byLabel[label] = append(byLabel[label], r)
 	}
-	for label, lists := range byLabel {
-		handlers := allHandlers(slices.Concat(lists[:]...)...)
-		if ours := filter(handlers, (*handler).isOurs); len(ours) > 0 {
-			sites = append(sites, &site{server, newRouteList(lists[0]), newRouteList(lists[1]), handlers, ours, label, nil})
+	for label, routes := range byLabel {
+		s := &site{server: server, handlers: allHandlers(routes...), label: label}
+		if s.ours = filter(s.handlers, (*handler).isOurs); len(s.ours) > 0 {
+			s.routes = newRouteList(filter(routes, func(r *route) bool { return !r.inErrors }))
+			s.errors, sites = newRouteList(routes[len(s.routes.routes):]), append(sites, s)
 		}
 	}
 	return sites
@@ -62,6 +57,13 @@ func (s *site) visits(yield func(*handler, sampleRequest) bool) {
 	}
 }
 
-func filter(handlers []*handler, keep func(*handler) bool) []*handler {
-	return slices.DeleteFunc(slices.Clone(handlers), func(h *handler) bool { return !keep(h) })
+func filter[T any](items []T, keep func(T) bool) []T {
+	return slices.DeleteFunc(slices.Clone(items), func(item T) bool { return !keep(item) })
+}
+
+func appendOnce(handlers []*handler, h *handler) []*handler {
+	if slices.Contains(handlers, h) {
+		return handlers
+	}
+	return append(handlers, h)
 }

@@ -16,6 +16,7 @@ type route struct {
 	match    matcherSets
 	group    string
 	terminal bool
+	inErrors bool
 	handlers []*handler
 
 	list  *routeList // that it is in
@@ -40,7 +41,7 @@ type routeReader struct {
 func (rr *routeReader) read(sources caddyhttp.RouteList) *routeList {
 	var routes []*route
 	for _, source := range sources {
-		r := &route{match: readMatchers(source.MatcherSets, source.MatcherSetsRaw), group: source.Group, terminal: source.Terminal}
+		r := &route{match: readMatchers(source.MatcherSets, source.MatcherSetsRaw), group: source.Group, terminal: source.Terminal, inErrors: rr.inErrors}
 		for _, module := range source.Handlers {
 			config, _ := json.Marshal(module) // it came from JSON
 			rr.addHandler(r, module, config)
@@ -56,7 +57,8 @@ func (rr *routeReader) read(sources caddyhttp.RouteList) *routeList {
 }
 
 func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler, config json.RawMessage) {
-	h := &handler{module: module, name: caddy.GetModuleName(module), settings: rr.settingsOf(module), route: r, position: rr.count, inErrors: rr.inErrors}
+	h := &handler{module: module, name: caddy.GetModuleName(module), settings: rr.settingsOf(module), route: r, position: rr.count}
+	h.requests, h.earlier = make(map[sampleRequest]bool), make(map[*handler]string)
 	h.clientIPReader, h.passesOn = clientIPReader(h, config), h.name == "file_server" && bytes.Contains(config, []byte(`"pass_thru"`))
 	r.handlers, rr.count = append(r.handlers, h), rr.count+1
 

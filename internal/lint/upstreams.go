@@ -17,11 +17,7 @@ func upstreamNames(proxy *reverseproxy.Handler) (names []string) {
 	for _, upstream := range proxy.Upstreams {
 		names = append(names, upstream.Dial)
 	}
-	var source any = proxy.DynamicUpstreams
-	if source == nil {
-		source = decodeInline("http.reverse_proxy.upstreams", "source", proxy.DynamicUpstreamsRaw)
-	}
-	if source != nil {
+	if source := cmp.Or[any](proxy.DynamicUpstreams, decodeInline("http.reverse_proxy.upstreams", "source", proxy.DynamicUpstreamsRaw)); source != nil {
 		names = append(names, dynamicName(source))
 	}
 	return names

@@ -1,29 +1,24 @@
 package proxies
 
 import (
-	"maps"
 	"net/http"
 	"slices"
-	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
+
+	"github.com/caddy-contember/caddy-contember/internal/header"
 )
 
-// authorizationEdit is a request_header or a header_up after the handler that writes Authorization.
+// authorizationEdit is a request_header or a header_up after the handler that changes Authorization.
 type authorizationEdit struct {
 	conditions
 	ops   *headers.HeaderOps
 	proxy *reverseproxy.Handler // of a header_up
 }
 
-func writesAuthorization(handler *headers.Handler) bool {
-	if handler == nil || handler.Request == nil {
-		return false
-	}
-	ops := handler.Request
-	names := slices.Concat(slices.Collect(maps.Keys(ops.Set)), slices.Collect(maps.Keys(ops.Add)), slices.Collect(maps.Keys(ops.Replace)))
-	return slices.ContainsFunc(names, func(name string) bool { return strings.EqualFold(name, "Authorization") })
+func changesAuthorization(handler *headers.Handler) bool {
+	return handler != nil && header.Changes(handler.Request, "Authorization")
 }
 
 // MayAuthorize reports whether a later edit may give r an Authorization for which such holds.

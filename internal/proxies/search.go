@@ -114,14 +114,14 @@ func (s *proxySearch) handler(handler caddyhttp.MiddlewareHandler, way condition
 			s.replyRoutes(response.Routes, way)
 		}
 	case *headers.Handler:
-		if s.started && writesAuthorization(handler) {
+		if s.started && changesAuthorization(handler) {
 			s.edits = append(s.edits, authorizationEdit{way, handler.Request, nil})
 		}
 	case *reverseproxy.Handler:
 		if s.started {
 			s.found = append(s.found, candidate{way, handler})
 		}
-		if s.started && writesAuthorization(handler.Headers) {
+		if s.started && changesAuthorization(handler.Headers) {
 			s.edits = append(s.edits, authorizationEdit{way, handler.Headers.Request, handler})
 		}
 		for _, response := range handler.HandleResponse {

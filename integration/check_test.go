@@ -310,3 +310,37 @@ func TestAMistypedSubcommandFails(t *testing.T) {
 		t.Errorf("no subcommand gave %v and %s", err, &help)
 	}
 }
+
+func TestAnInternalErrorOfTheEngineIsToldAsSuch(t *testing.T) {
+	t.Setenv("CONTEMBER_ADMIN_TOKEN", adminToken)
+	e := StartSite(t, Shortcut(WithKey))
+	edge := "--edge=http://" + e.Addr
+	for _, status := range []int{200, 500} {
+		for command, queries := range map[string][]string{
+			"check " + edge:                  {"{ me ", "hasMore", "globalApiKeys", "signIn", "personInputIdentifier"},
+			"create-key --login":             {"createGlobalApiKey"},
+			"create-key --like key-1":        {"globalApiKeys"},
+			"create-key --project blog:a":    {"projectBySlug"},
+			"disable-key " + edge + " key-0": {"globalApiKeys", "isCurrent", "{ me { id } }", "disableApiKey"},
+		} {
+			for _, query := range queries {
+				engine := new(fakeEngine)
+				e.AnswerWith(func(w http.ResponseWriter, r *http.Request) {
+					body, _ := io.ReadAll(r.Body)
+					if r.Body = io.NopCloser(strings.NewReader(string(body))); strings.Contains(string(body), query) {
+						ReplyStatus(status, `{"errors":[{"message":"Internal server error"}],"data":null}`)(w, r)
+					} else {
+						engine.ServeHTTP(w, r)
+					}
+				})
+				var out strings.Builder
+				_, err := run(t.Context(), &out, append(strings.Fields(command), "--engine", e.Upstream.URL)...)
+				said := fmt.Sprint(&out, err)
+				if !strings.Contains(said, fmt.Sprintf(`"Internal server error" (HTTP %d)`, status)) || !strings.Contains(said, "Its log has the cause") ||
+					regexp.MustCompile("super_admin|Tenant API|refuses").MatchString(said) {
+					t.Errorf("%s, when %s fails, said: %s", command, query, said)
+				}
+			}
+		}
+	}
+}

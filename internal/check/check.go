@@ -111,7 +111,8 @@ func (c *checker) nameKey(ctx context.Context) {
 	i := slices.IndexFunc(keys, func(key tenant.ListedKey) bool { return key.Identity.ID == c.keyIdentity })
 	switch {
 	case err != nil:
-		c.record("key", Warn, "the engine accepts the backend key, but does not list its keys: "+err.Error(), "Use a token with the super_admin role.")
+		c.record("key", Warn, "the engine accepts the backend key, but does not list its keys: "+err.Error(),
+			c.engine.RemedyOr("Use a token with the super_admin role.", err))
 	case i < 0:
 		c.record("key", Warn, "the engine accepts the backend key, but it is none of its permanent keys",
 			"Switch to a key from create-key, and see that --engine is the engine behind --edge.")
@@ -193,11 +194,13 @@ func (c *checker) probe(ctx context.Context) (auditEntry, bool) {
 	err = c.engine.Call(ctx,
 		`query($email: String!) { authLog(filter: {personInputIdentifier: $email}) { entries { ipAddress userAgent metadata } } }`,
 		map[string]any{"email": email}, nil, &log)
-	if err == nil && len(log.AuthLog.Entries) == 0 {
-		err = errors.New("there is none for " + email)
-	}
+	const sameEngine = "See that --engine is the engine behind --edge."
 	if err != nil {
-		c.fail("audit_entry", "reading the audit entry: "+err.Error(), "See that --engine is the engine behind --edge.")
+		c.fail("audit_entry", "reading the audit entry: "+err.Error(), c.engine.RemedyOr(sameEngine, err))
+		return auditEntry{}, false
+	}
+	if len(log.AuthLog.Entries) == 0 {
+		c.fail("audit_entry", "reading the audit entry: there is none for "+email, sameEngine)
 		return auditEntry{}, false
 	}
 	c.pass("audit_entry", "the failed sign-in is logged as "+email)

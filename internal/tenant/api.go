@@ -93,7 +93,9 @@ func (api *API) Call(ctx context.Context, query string, variables map[string]any
 		Errors []struct{ Message string }
 	}
 	switch err := json.Unmarshal(body, &reply); {
-	case err == nil && len(reply.Errors) > 0 && response.StatusCode != http.StatusNotFound && response.StatusCode < 500:
+	case err == nil && len(reply.Errors) > 0 && (response.StatusCode >= 500 || reply.Errors[0].Message == internalError):
+		return &serverError{api.URL, response.StatusCode, reply.Errors[0].Message}
+	case err == nil && len(reply.Errors) > 0 && response.StatusCode != http.StatusNotFound:
 		return &Refusal{status: response.StatusCode, Message: reply.Errors[0].Message}
 	case err != nil || response.StatusCode != http.StatusOK || json.Unmarshal(reply.Data, result) != nil:
 		return &unexpectedReply{url: api.URL, status: response.StatusCode}

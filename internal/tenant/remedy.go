@@ -24,9 +24,32 @@ func (e *unexpectedReply) Error() string {
 	return fmt.Sprintf("%s answers HTTP %d, and not as a Tenant API does", e.url, e.status)
 }
 
+// internalError is all that the engine says of a fault of its own, with the status 200 or 500.
+const internalError = "Internal server error"
+
+// serverError is an error in the engine's format that is no fault of the caller's.
+type serverError struct {
+	url     string
+	status  int
+	message string
+}
+
+func (e *serverError) Error() string {
+	return fmt.Sprintf("%s answers %q (HTTP %d)", e.url, e.message, e.status)
+}
+
+// RemedyOr is Remedy for any error of Call. It returns ifRefused for a Refusal.
+func (api *API) RemedyOr(ifRefused string, err error) string {
+	if is[*Refusal](err) {
+		return ifRefused
+	}
+	return api.Remedy(err)
+}
+
 // Remedy says what to do about an error of Call that is no Refusal.
 func (api *API) Remedy(err error) string {
 	reply, _ := errors.AsType[*unexpectedReply](err)
+	failure, _ := errors.AsType[*serverError](err)
 	timeout, _ := errors.AsType[net.Error](err)
 	dial, _ := errors.AsType[*net.OpError](err)
 	var remedy string
@@ -45,12 +68,14 @@ func (api *API) Remedy(err error) string {
 		remedy = "Nothing answered in time. Look for a firewall on the way to FLAG, or raise --timeout."
 	case dial != nil && dial.Op == "dial":
 		remedy = "Nothing accepts connections there. Start the server, or correct the host and port in FLAG."
+	case failure != nil && failure.status <= http.StatusInternalServerError:
+		remedy = "The engine itself has failed, often because of its database. Its log has the cause."
+	case failure != nil, reply != nil && reply.status >= http.StatusInternalServerError:
+		remedy = "The server at FLAG is up, but the engine behind it is down or out of its reach. See its log, and its upstream's address."
 	case reply == nil:
 		remedy = "The connection broke. See the log of the server at FLAG."
 	case reply.status/100 == 3:
 		remedy = "Give FLAG the URL that it redirects to."
-	case reply.status >= http.StatusInternalServerError:
-		remedy = "The server at FLAG is up, but the engine behind it is down or out of its reach. See its log, and its upstream's address."
 	case reply.status == http.StatusUnauthorized || reply.status == http.StatusForbidden:
 		remedy = "A guard in front of the API refuses this machine. Run this from where it lets clients in."
 	default:

@@ -115,7 +115,7 @@ func (c *comparison) compare(seed uint64, placeholder string, before, after form
 
 // isNamed reports whether a warning names what the control did with a request.
 func isNamed(site generatedSite, got *trial, control outcome) bool {
-	lostGuard := got.warned("skip that guard")
+	lostGuard := got.warned("engine's requests skip that guard")
 	lostProxy := func(address string) bool {
 		return got.warned("no request gets to "+address) || got.warned("some requests for "+address)
 	}
@@ -147,7 +147,7 @@ func TestGeneratedContemberProxyStandsInForReverseProxy(t *testing.T) {
 			excepted[exception]++
 		} else if !slices.Equal(got.outcomes, control.outcomes) {
 			named++
-		} else if same++; got.warned("skip that guard") || got.warned("some requests for") {
+		} else if same++; got.warned("engine's requests skip that guard") || got.warned("some requests for") {
 			warnedInVain++
 		}
 	}

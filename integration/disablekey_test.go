@@ -51,6 +51,8 @@ func TestDisableKey(t *testing.T) {
 		{&fakeEngine{}, "--edge= key-0", "error: --edge is required", ""},
 		{&fakeEngine{}, unknown, "error: .*no key with the id " + unknown, ""},
 		{&fakeEngine{}, BackendKey, "error: .*no key with the id .a value that looks like a secret", ""},
+		{&fakeEngine{}, "--edge EDGE lost", `error: .*first: key-5 \("edge", made 2022-01-02T03:04:05Z\), key-0 [^)]*\), key-7 [^)]*\), key-9 [^)]*\)$`, ""},
+		{&fakeEngine{}, "--edge http://" + DeadAddr + " lost", `error: .*first: key-5 .*key-1 .*key-0 .*key-6 .*and 2 more$`, ""},
 		{&fakeEngine{}, "", "error: accepts 1 arg", ""},
 		{&fakeEngine{old: true}, "key-0", "error: .*older than 2.2", ""},
 		{&fakeEngine{keys: `{"errors":[{"message":"not ` + adminToken + `"}]}`}, "key-0", `error: .*\[redacted\].*super_admin`, ""},

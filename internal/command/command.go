@@ -70,7 +70,7 @@ error. If a step fails once the key exists, the key is disabled.
 		SilenceUsage: true,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if cmd.Flags().Changed("like") && options.Like == "" { // an unset variable must not cost the key its rights
-				return errors.New("--like needs the id of a key; check prints that of the key that an edge uses")
+				return errors.New("--like needs the id of a key; check prints that of the key that an edge uses now, and --like unknown lists others")
 			}
 			if cmd.Flags().Changed("description") {
 				options.Description = &description

@@ -5,11 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"regexp"
-	"slices"
 	"strings"
 
-	"github.com/caddy-contember/caddy-contember/internal/secret"
 	"github.com/caddy-contember/caddy-contember/internal/tenant"
 )
 
@@ -22,19 +19,6 @@ func (a admin) listKeys(ctx context.Context) ([]tenant.ListedKey, error) {
 		return nil, errors.New("the engine is older than 2.2, and does not list its keys; use its own mutations, such as disableApiKey")
 	}
 	return keys, a.explain(ctx, err)
-}
-
-var uuid = regexp.MustCompile(`^[[:xdigit:]]{8}(-[[:xdigit:]]{4}){3}-[[:xdigit:]]{12}$`)
-
-func findKey(keys []tenant.ListedKey, id string) (tenant.ListedKey, error) {
-	if i := slices.IndexFunc(keys, func(key tenant.ListedKey) bool { return strings.EqualFold(key.ID, id) }); i >= 0 {
-		return keys[i], nil
-	}
-	if !uuid.MatchString(id) { // it may be the token
-		id = secret.Quote(id)
-	}
-	return tenant.ListedKey{}, fmt.Errorf("the engine has no key with the id %s, or CONTEMBER_ADMIN_TOKEN may not see it; "+
-		"check prints the id of the key that an edge uses", id)
 }
 
 func (a admin) disable(ctx context.Context, id string) error {

@@ -50,9 +50,9 @@ func (a admin) disableUnused(ctx context.Context, options DisableOptions, edges 
 	if err != nil {
 		return "", err
 	}
-	key, err := findKey(keys, options.ID)
-	if err != nil {
-		return "", err
+	key, found := findKey(keys, options.ID)
+	if !found {
+		return "", unknownKey(options.ID, leftBehind(ctx, keys, edges))
 	}
 	name := fmt.Sprintf("the key %s, %q", key.ID, key.Description)
 	if !key.Enabled {

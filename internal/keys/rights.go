@@ -28,9 +28,9 @@ func (m *Maker) copyKey(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	model, err := findKey(keys, m.like)
-	if err != nil {
-		return err
+	model, found := findKey(keys, m.like)
+	if !found {
+		return unknownKey(m.like, keys)
 	}
 	switch _, administrative := model.Identity.Rights(); {
 	case model.Identity.Roles == nil:

@@ -4,6 +4,7 @@ package setting
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"net/http"
 	"os"
 	"regexp"
@@ -30,6 +31,9 @@ func Expand(setting string) (string, error) {
 			return secret.Text(os.Getenv(name))
 		case "file":
 			content, err := os.ReadFile(name) //nolint:gosec // The operator names the file.
+			if errors.Is(err, fs.ErrPermission) {
+				err = fmt.Errorf("%w; Caddy runs with the user id %d, so give the file to that user with chown", err, os.Getuid())
+			}
 			errs = append(errs, err)
 			return secret.Text(string(content))
 		default:

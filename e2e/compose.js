@@ -11,7 +11,7 @@ import { startEngine, startPostgres } from './lib/engine.js'
 import { freePort, scratch, shell } from './lib/processes.js'
 
 const [writeSettings, composeCommands] = codeBlocks('docs/deployment.md', 'Docker Compose', 'sh')
-const [upgrade, separateProjects] = codeBlocks('docs/operations.md', 'Upgrade the Compose example', 'sh')
+const [upgrade, separateProjects] = codeBlocks('docs/upgrading.md', 'Upgrade the Compose example', 'sh')
 
 const readCompose = async (dir, env) => yaml.load(await shell('docker-compose --profile cli config', dir, env))
 
@@ -98,7 +98,7 @@ export default ({ engine, admin, needs22 }) => {
 		await services.admin.createProject('shop')
 		const person = await services.admin.createPerson()
 
-		await assert.rejects(services.up(), /Upgrade the Compose example" in docs\/operations\.md/)
+		await assert.rejects(services.up(), /Upgrade the Compose example" in docs\/upgrading\.md/)
 		await services.run(upgrade)
 		await services.up()
 		for (const slug of ['wiki', 'contember']) {

@@ -50,7 +50,7 @@ services:
       DEFAULT_DB_PASSWORD: ${POSTGRES_PASSWORD:?set it in .env}
       # Each project gets a database that is named by its slug. Do not set DEFAULT_DB_NAME:
       # it puts all projects into one, where each can read the others' rows.
-      TENANT_DB_NAME: ${TENANT_DB_NAME:?do not just set it, or your projects will look empty. Follow "Upgrade the Compose example" in docs/operations.md}
+      TENANT_DB_NAME: ${TENANT_DB_NAME:?do not just set it, or your projects will look empty. Follow "Upgrade the Compose example" in docs/upgrading.md}
       # The same for a project whose slug is contember, since that database is taken.
       CONTEMBER_DB_NAME: ${CONTEMBER_DB_NAME:-contember_project}
     healthcheck:

@@ -3,69 +3,30 @@ import assert from 'node:assert/strict'
 import fs from 'node:fs'
 import path from 'node:path'
 import { it } from 'node:test'
-import yaml from 'js-yaml'
-import { Admin, graphql, randomIP, signIn } from './lib/api.js'
+import { graphql, randomIP, signIn } from './lib/api.js'
+import { composeProject, readCompose, Services } from './lib/compose.js'
 import { codeBlocks, withAddresses } from './lib/docs.js'
-import { newFolder, startCaddy } from './lib/edge.js'
-import { startEngine, startPostgres } from './lib/engine.js'
+import { startCaddy } from './lib/edge.js'
 import { freePort, scratch, shell } from './lib/processes.js'
 
-const [writeSettings, composeCommands] = codeBlocks('docs/deployment.md', 'Docker Compose', 'sh')
-const [upgrade, separateProjects] = codeBlocks('docs/upgrading.md', 'Upgrade the Compose example', 'sh')
+const [, composeCommands] = codeBlocks('docs/deployment.md', 'Docker Compose', 'sh')
+const [upgrade] = codeBlocks('docs/upgrading.md', 'Upgrade the Compose example', 'sh')
+const [separate, prove, setAside] = codeBlocks('docs/upgrading.md', 'Separate two projects', 'sh')
 
-const readCompose = async (dir, env) => yaml.load(await shell('docker-compose --profile cli config', dir, env))
-
-/** Copies the example, writes its settings, and returns the file as Compose reads it. */
-async function composeProject(env) {
-	const dir = newFolder()
-	fs.cpSync('../examples/compose/compose.yaml', path.join(dir, 'compose.yaml'))
-	await shell(writeSettings, dir)
-	return { dir, ...await readCompose(dir, env) }
-}
-
-/** The example's PostgreSQL and engine, outside Docker. */
-class Services {
-	static async start(t) {
-		const self = Object.assign(new Services(), await composeProject())
-		const { POSTGRES_PASSWORD, POSTGRES_DB } = self.services.postgres.environment
-		self.postgres = await startPostgres(POSTGRES_PASSWORD)
-		await self.run(`createdb -U contember ${POSTGRES_DB}`)
-		t.after(() => self.engine?.stop())
-		return self
+/** Starts a deployment in which all projects have one database. The first has a note, which all can read. */
+async function oneDatabase(t, first, ...others) {
+	const services = await Services.start(t)
+	// Users have databases that were made with these settings. Never change them.
+	const environment = { ...services.services['contember-engine'].environment, DEFAULT_DB_NAME: 'contember' }
+	delete environment.TENANT_DB_NAME
+	delete environment.CONTEMBER_DB_NAME
+	await services.startEngine(environment)
+	services.editSettings(text => text.replace(/^TENANT_DB_NAME=.*\n/m, '').trimEnd())
+	await services.createProject(first)
+	for (const slug of others) {
+		await services.admin.createProject(slug)
 	}
-
-	/** Runs commands. "docker compose" reads the file as the real one does, and runs only those of exec. */
-	run(commands) {
-		const docker = `docker() { docker-compose config --quiet && if [ "$2" = exec ]; then "\${@:5}"; fi; }\n`
-		return shell(docker + commands, this.dir, { PGHOST: '127.0.0.1', PGPORT: this.postgres.port, PGPASSWORD: this.postgres.password })
-	}
-
-	/** Starts the engine anew, by default with what the files say now. */
-	async up(environment) {
-		environment ??= (await readCompose(this.dir)).services['contember-engine'].environment
-		await this.engine?.stop()
-		this.engine = await startEngine({ ...environment, DEFAULT_DB_HOST: '127.0.0.1', DEFAULT_DB_PORT: this.postgres.port })
-		this.admin = new Admin(this.engine)
-	}
-
-	editSettings(edit) {
-		const file = path.join(this.dir, '.env')
-		fs.writeFileSync(file, edit(fs.readFileSync(file, 'utf8')))
-	}
-
-	async createProject(slug) {
-		await this.admin.createProject(slug)
-		await this.admin.addNotes(slug)
-		await this.write(slug, `of ${slug}`)
-	}
-
-	write = (slug, text) => this.admin.run(`mutation { createNote(data: {text: "${text}"}) { ok } }`, {}, `/content/${slug}/live`)
-
-	/** Reads a project's rows with a key for that project alone. */
-	async notes(slug) {
-		const reply = await graphql(`${this.engine.url}/content/${slug}/live`, '{ listNote { text } }', await this.admin.createVisitorKey(slug))
-		return reply.data?.listNote.map(note => note.text).sort() ?? reply.body
-	}
+	return services
 }
 
 export default ({ engine, admin, needs22 }) => {
@@ -78,51 +39,70 @@ export default ({ engine, admin, needs22 }) => {
 
 	it('gives each project a database of its own', async t => {
 		const services = await Services.start(t)
-		await services.up()
+		await services.run('docker compose up')
 		await services.createProject('blog')
 		await services.createProject('shop')
 		await services.run(upgrade) // which has nothing to do here
-		await services.up()
-		for (const slug of ['blog', 'shop']) {
-			assert.deepEqual(await services.notes(slug), [`of ${slug}`])
-		}
+		await services.wantNotes({ blog: ['of blog'], shop: ['of shop'] })
 	})
 
-	it('stops a deployment that has one database, and upgrades it with its data', async t => {
-		const services = await Services.start(t)
-		// Users have databases that were made with these settings. Never change them.
-		const { TENANT_DB_NAME, CONTEMBER_DB_NAME, ...others } = services.services['contember-engine'].environment
-		await services.up({ ...others, DEFAULT_DB_NAME: 'contember' })
-		services.editSettings(text => text.replace(/^TENANT_DB_NAME=.*\n/m, '').trimEnd())
-		await services.createProject('my-blog')
-		await services.admin.createProject('shop')
+	it('stops a deployment that has one database, and upgrades it with its data, whatever the slugs', async t => {
+		const slugs = ['my-blog', 'shop', 'default', '2024-site', 'Mixed']
+		const services = await oneDatabase(t, ...slugs)
 		const person = await services.admin.createPerson()
+		const [, heading, page] = (await services.type('docker compose up')).output.match(/Follow "(.*)" in (\S+\.md)/)
+		await services.run(codeBlocks(page, heading, 'sh')[0])
+		await services.run(upgrade) // a second time
+		await services.createProject('wiki')
+		await services.createProject('contember')
+		await services.wantNotes({ ...Object.fromEntries(slugs.map(slug => [slug, ['of my-blog']])), wiki: ['of wiki'], contember: ['of contember'] })
+		assert.ok((await signIn(services.engine.url, person, { token: services.environment.CONTEMBER_LOGIN_TOKEN })).token)
+	})
 
-		await assert.rejects(services.up(), /Upgrade the Compose example" in docs\/upgrading\.md/)
+	it('mends an upgrade that gave every slug a variable', async t => {
+		const services = await oneDatabase(t, 'default', '2024-site')
+		services.editSettings(text => `${text}\nDEFAULT_DB_NAME=contember\n2024_SITE_DB_NAME=contember\nTENANT_DB_NAME=contember\n`)
+		await services.run('docker compose up')
+		await services.admin.createProject('later')
+		services.editSettings(text => text.replace(/^(DEFAULT|TENANT)_DB_NAME=.*\n/gm, ''))
 		await services.run(upgrade)
-		await services.up()
-		for (const slug of ['wiki', 'contember']) {
-			await services.createProject(slug)
-			assert.deepEqual(await services.notes(slug), [`of ${slug}`])
-		}
-		assert.deepEqual([await services.notes('my-blog'), await services.notes('shop')], [['of my-blog'], ['of my-blog']])
-		assert.ok((await signIn(services.engine.url, person, { token: others.CONTEMBER_LOGIN_TOKEN })).token)
+		await services.createProject('wiki')
+		await services.wantNotes({ 'default': ['of default'], '2024-site': ['of default'], 'later': ['of default'], 'wiki': ['of wiki'] })
+	})
 
-		await services.engine.stop()
-		await services.run(upgrade + separateProjects)
-		services.editSettings(text => text.replace('SHOP_DB_NAME=contember\n', ''))
-		await services.up()
-		await services.write('shop', 'of shop')
-		assert.deepEqual(
-			[await services.notes('my-blog'), await services.notes('shop'), await services.notes('wiki')],
-			[['of my-blog'], ['of my-blog', 'of shop'], ['of wiki']],
-		)
+	it('separates projects, with a backup and a proof', async t => {
+		const services = await oneDatabase(t, 'blog', 'shop', '2024-site')
+		await services.run(upgrade)
+		const isSeparate = async slug => /^Separate$/m.test((await services.type(`slug=${slug}\n${prove}`)).output)
+
+		// A copy that the engine does not use is no proof, and neither is the shared database.
+		await services.run('docker compose stop contember-engine; docker compose exec -T postgres createdb -U contember -T contember shop; docker compose start')
+		assert.deepEqual([await isSeparate('shop'), await isSeparate('blog'), await isSeparate('contember')], [false, false, false])
+		const { status, output } = await services.type(separate)
+		assert.ok(status !== 0 && output.includes('already exists'), output)
+		await services.write('blog', 'shared')
+		await services.wantNotes({ shop: ['of blog', 'shared'] })
+
+		await services.run(`slug=shop\n${setAside}\nsleep 1\n${separate}`)
+		await services.run(`sleep 1\n${separate.replace('slug=shop', 'slug=2024-site')}`)
+		assert.deepEqual([await isSeparate('shop'), await isSeparate('2024-site'), await isSeparate('blog')], [true, true, false])
+		await services.write('2024-site', 'own')
+		await services.deleteNote('shop', 'of blog')
+		await services.deleteNote('blog', 'shared')
+		await services.wantNotes({ 'blog': ['of blog'], 'shop': ['shared'], '2024-site': ['of blog', 'own', 'shared'] })
+
+		const backup = fs.readdirSync(services.dir).filter(name => name.startsWith('backup-')).sort().at(-1)
+		assert.equal(fs.statSync(path.join(services.dir, backup)).mode & 0o077, 0)
+		const restored = await services.run(`createdb -U contember restored && psql -U contember -d restored -qf ${backup} -Atc 'SELECT count(*) FROM stage_live.note'`)
+		assert.match(restored, /^2$/m)
 	})
 
 	it('has commands, a Caddyfile and health checks that work', needs22, async () => {
 		const [url, healthPort] = [`http://127.0.0.1:${await freePort()}`, await freePort()]
 		const loginToken = await admin.createKey(['login'], false)
-		const { dir, services, secrets } = await composeProject({ API_HOST: url, CONTEMBER_ROOT_TOKEN: engine.rootToken, CONTEMBER_LOGIN_TOKEN: loginToken })
+		const settings = { API_HOST: url, CONTEMBER_ROOT_TOKEN: engine.rootToken, CONTEMBER_LOGIN_TOKEN: loginToken }
+		let { dir, services, secrets } = await composeProject(settings)
+		let caddyfile = fs.readFileSync('../examples/compose/Caddyfile', 'utf8')
 		const local = text => withAddresses(text.replace(/:8080\b/, `:${healthPort}`).replace('http://127.0.0.1:4000', engine.url), engine.url, url)
 			.replace(/\/run\/secrets\/(\w+)/g, (_, name) => secrets[services.edge.secrets.find(it => it.source === name).source].file)
 		const cli = command => shell(
@@ -135,8 +115,12 @@ export default ({ engine, admin, needs22 }) => {
 		await healthCheck(services['contember-engine'])
 		await cli(createKey)
 		await assert.rejects(healthCheck(services.edge))
-		const startEdge = () => startCaddy(local(fs.readFileSync('../examples/compose/Caddyfile', 'utf8')), services.edge.environment, { dir })
-		const { stop } = await startEdge()
+		let edge
+		const recreateEdge = async () => {
+			await edge?.stop()
+			edge = await startCaddy(local(caddyfile), services.edge.environment, { dir })
+		}
+		await recreateEdge()
 		await healthCheck(services.edge)
 		assert.doesNotMatch(await cli(check), /FAIL|SKIP/)
 		const session = await signIn(url, await admin.createPerson(), { token: loginToken, from: randomIP() })
@@ -144,10 +128,22 @@ export default ({ engine, admin, needs22 }) => {
 
 		const [, noteId, makeKey, switchKey, disable] = codeBlocks('docs/operations.md', 'Rotate the key', 'sh')
 		const old = await cli(noteId + makeKey + switchKey.replace('./caddy reload --force', 'echo "$old"'))
-		await stop()
-		await startEdge()
+		await recreateEdge()
 		assert.match(await cli(`old=${old}${disable}`), /^Disabled/)
 		assert.doesNotMatch(await cli(check), /FAIL|SKIP/)
-		assert.equal((await graphql(`${url}/tenant`, '{ me { id } }', session)).status, 200)
+		const statusOf = async session => (await graphql(`${url}/tenant`, '{ me { id } }', session)).status
+		assert.equal(await statusOf(session), 200)
+
+		const secretChange = ['docs/sessions.md', 'Change the session secret']
+		await shell(codeBlocks(...secretChange, 'sh')[0], dir)
+		fs.writeFileSync(path.join(dir, 'compose.override.yaml'), codeBlocks('docs/deployment.md', 'Docker Compose', 'yaml')[0]);
+		({ services, secrets } = await readCompose(dir, settings))
+		const statuses = []
+		for (const line of codeBlocks(...secretChange, 'caddyfile')) {
+			caddyfile = caddyfile.replace(/session_secret \{.*\n/, line.replace(/file\.(\w+)\.secret/g, 'file./run/secrets/$1_secret'))
+			await recreateEdge()
+			statuses.push([await statusOf(session), await statusOf(await signIn(url, await admin.createPerson(), { from: randomIP() }))])
+		}
+		assert.deepEqual(statuses, [[200, 200], [200, 200], [401, 200]])
 	})
 }

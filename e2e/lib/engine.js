@@ -28,7 +28,7 @@ export async function startPostgres(password = randomToken()) {
 
 /**
  * Starts an engine with `settings` as its environment, on ports of its own. It is the one from
- * npm, unless E2E_ENGINE_PROGRAM names another.
+ * npm, unless E2E_ENGINE_PROGRAM names another. It starts behind a shell, as it may in an image.
  */
 export async function startEngine(settings) {
 	const server = local('../node_modules/@contember/engine-server/')
@@ -42,7 +42,7 @@ export async function startEngine(settings) {
 	const [program, ...args] = process.env.E2E_ENGINE_PROGRAM
 		? [process.env.E2E_ENGINE_PROGRAM]
 		: [process.execPath, '--require', local('loopback.cjs'), path.join(server, 'dist/production/start.js')]
-	const { stop } = await start(program, args, { env }, 'Contember API running')
+	const { stop } = await start('/bin/sh', ['-c', 'exec "$@"', 'sh', program, ...args], { env }, 'Contember API running')
 	return { url: `http://127.0.0.1:${env.CONTEMBER_PORT}`, rootToken: env.CONTEMBER_ROOT_TOKEN, smtpPort: env.TENANT_MAILER_PORT, stop }
 }
 

@@ -1,3 +1,4 @@
+/* global document, window */
 import assert from 'node:assert/strict'
 import fs from 'node:fs'
 import { after, before, it } from 'node:test'

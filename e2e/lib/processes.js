@@ -55,7 +55,7 @@ async function stop(child) {
 
 /** Stops the servers, the last first. */
 export async function stopAll() {
-	for (let child; child = running.pop();) {
-		await stop(child)
+	while (running.length) {
+		await stop(running.pop())
 	}
 }

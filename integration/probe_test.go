@@ -92,12 +92,14 @@ func (p *probe) exchange(peer, trailer string, headers ...string) Exchange {
 	defer conn.Close()
 	p.Take()
 	_, _ = fmt.Fprintf(conn, "POST %s HTTP/1.1\r\n%s\r\n\r\n%x\r\n%s\r\n0\r\n%s\r\n", p.route.path, strings.Join(headers, "\r\n"), len(flaggedBody), flaggedBody, trailer)
-	response, err := http.ReadResponse(bufio.NewReader(conn), nil) //nolint:bodyclose // Finish closes it.
+	var raw bytes.Buffer
+	response, err := http.ReadResponse(bufio.NewReader(io.TeeReader(conn, &raw)), nil) //nolint:bodyclose // Finish closes it.
 	if err != nil {
-		if !strings.Contains(Logs.String(), "invalid WriteHeader code 0") { // Caddy's intercept panics if nothing after it answers
+		// With any proxy, Caddy's intercept panics if nothing after it answers, and can leave the first reply's length.
+		if !strings.Contains(Logs.String(), "invalid WriteHeader code 0") && !strings.Contains(err.Error(), "multiple Content-Length") {
 			p.fail(err.Error())
 		}
-		response = &http.Response{Body: http.NoBody}
+		response = &http.Response{Body: io.NopCloser(&raw)}
 	}
 	x := p.Finish(response)
 	for strings.HasPrefix(x.Body, "\x1f\x8b") {

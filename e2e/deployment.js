@@ -7,6 +7,7 @@ import { changePasswordMutation, graphql, randomIP, randomPrivateIP, signIn } fr
 import { Deployment } from './lib/deployment.js'
 import { codeBlocks } from './lib/docs.js'
 import { stockCaddy } from './lib/edge.js'
+import { SystemdMachine } from './lib/systemd.js'
 
 const section = (page, heading) => ({ sh: () => codeBlocks(page, heading, 'sh'), caddyfile: () => codeBlocks(page, heading, 'caddyfile') })
 const setUp = section('docs/deployment.md', '2. Create the key')
@@ -39,7 +40,7 @@ function rotationSteps(d) {
 		["1's line", async () => d.edges.forEach(edge => edge.addOption(rotation.caddyfile()[0]))],
 		['2', () => first.type(noteId)],
 		['3', () => first.type(makeKey)],
-		["3's copy", async () => d.copy('contember.key.new')],
+		["3's copy", () => d.copy('contember.key.new')],
 		['4 on the first edge', () => first.type(switchKey)],
 		['4 on the second edge', () => second.type(switchKey)],
 		['5', () => first.type(d.forAllEdges(disable))],
@@ -51,12 +52,16 @@ const failures = result => [result ?? []].flat().filter(({ status }) => status !
 
 export default ({ engine, admin, key, needs22 }) => {
 	let population
-	const newDeployment = async t => Deployment.create(t, await (population ??= Deployment.populate(admin)))
+	const newDeployment = async (t, Kind) => Deployment.create(t, await (population ??= Deployment.populate(admin)), Kind)
+	const needsRoot = { skip: needs22.skip || process.getuid?.() !== 0 && 'only root can run Caddy as another user' }
 	const keyOf = edge => fs.readFileSync(edge.file('contember.key'), 'utf8').trim()
 	const isEnabled = async token => (await graphql(`${engine.url}/tenant`, '{ me { id } }', { token })).status === 200
 
-	it('adopts the edge, rotates its key, changes its secret and rolls back', needs22, async t => {
-		const d = await newDeployment(t)
+	it('adopts the edge, rotates its key, changes its secret and rolls back', needs22, t => wholeManual(t))
+	it('does all that under systemd', needsRoot, t => wholeManual(t, SystemdMachine))
+
+	async function wholeManual(t, Kind) {
+		const d = await newDeployment(t, Kind)
 		const [first, second] = d.edges
 		let access = withoutEdge
 
@@ -71,6 +76,13 @@ export default ({ engine, admin, key, needs22 }) => {
 			}
 			access = after
 		}
+		/** What a step has done must outlast the service's own reload, and a restart. */
+		async function wantItToLast() {
+			for (const again of [edge => edge.systemctlReload?.(), edge => edge.restart()]) {
+				await Promise.all(d.edges.map(again))
+				await d.wantAccess(access)
+			}
+		}
 		async function addSession(name, form) {
 			assert.match(d.tokens[name] = await d.signIn(first), form)
 			await d.wantAccess(access = { ...access, [name]: signedIn })
@@ -84,7 +96,7 @@ export default ({ engine, admin, key, needs22 }) => {
 			const [site, listToken] = adoption.caddyfile()
 			await first.run(makeFiles)
 			assert.notEqual((await first.type(makeFiles)).status, 0, 'a second run must overwrite nothing')
-			d.copy('contember.key', 'session.secret', 'login.token')
+			await d.copy('contember.key', 'session.secret', 'login.token')
 			await onEachEdge(async edge => {
 				edge.writeSite(site)
 				assert.doesNotMatch(await edge.run(validate), /WARN.*contember/)
@@ -115,15 +127,17 @@ export default ({ engine, admin, key, needs22 }) => {
 				await d.wantAccess(access)
 			}
 			assert.deepEqual([await isEnabled(oldKey), keyOf(second)], [false, keyOf(first)])
+			await wantItToLast()
 		})
 
 		await t.test('a change of secret', async () => {
 			const [learn, seal, drop] = secretChange.caddyfile().map(line => edge => edge.edit(/session_secret.*\n/, line).run(reload))
 			await first.run(secretChange.sh()[0])
-			d.copy('session2.secret')
+			await d.copy('session2.secret')
 			await onEachEdge(learn)
 			await onEachEdge(seal)
 			await addSession('session of the new secret', /^cseal2_/)
+			await wantItToLast()
 			await onEachEdge(drop, { ...access, 'sealed session': refused })
 		})
 
@@ -150,19 +164,53 @@ export default ({ engine, admin, key, needs22 }) => {
 			await first.edit(/.*/s, configBefore).run(makeKey + switchKey)
 			await d.wantAccess(accessBefore, access)
 		})
-	})
+	}
 
 	/** Starts edges as the README does, with no session_secret, and with one project open to all. */
-	async function openDeployment(t) {
-		const d = await newDeployment(t)
+	async function openDeployment(t, Kind) {
+		const d = await newDeployment(t, Kind)
+		await Promise.all(d.edges.map(edge => Kind && edge.restart(plainSite))) // the service has been running
 		const screen = await d.edges[0].run(setUp.sh()[0].replace('--login', `--login --project ${d.projects.blog.slug}:visitor`))
 		assert.ok(screen.includes(`its rights: login, visitor in ${d.projects.blog.slug}.`), screen)
-		d.copy('contember.key')
+		await d.copy('contember.key')
 		await Promise.all(d.edges.map(edge => edge.restart(readmeSite)))
 		d.tokens['sealed session'] = await d.signIn(d.edges[0], { token: undefined })
 		return d
 	}
 	const open = { ...withEdge, 'no token': 'login, reads blog', 'sealed session': signedIn }
+
+	it('harms nobody under systemd if the commands are run as root', needsRoot, async t => {
+		const d = await openDeployment(t, SystemdMachine)
+		const [first, second] = d.edges
+		await second.run('true')
+		first.asRoot = second.asRoot = true
+		let said = ''
+		for (const [, step] of rotationSteps(d)) {
+			said += failures(await step())
+			await d.wantAccess(open)
+		}
+		assert.match(said, /permission denied; Caddy runs with the user id 65534.*chown.*still uses/s)
+		await first.restart()
+		await first.run(d.forAllEdges(rotation.sh().at(-1)))
+		await d.wantAccess(open)
+	})
+
+	it('keeps a unit with LoadCredential working, and moves on from it', needsRoot, async t => {
+		const d = await openDeployment(t, SystemdMachine)
+		for (const edge of d.edges) {
+			const { unit } = edge
+			edge.unit = `${unit.replace(/^(WorkingDirectory|\w+=\+).*/gm, '')}LoadCredential=contember.key:/etc/caddy/contember.key`
+			await edge.restart(readmeSite.replace('{file.', () => '{file.{$CREDENTIALS_DIRECTORY}/'))
+			await d.wantAccess(open)
+			edge.unit = unit
+			await edge.edit(/\{\$CREDENTIALS_DIRECTORY\}\//, '').restart()
+		}
+		for (const [, step] of rotationSteps(d)) {
+			assert.equal(failures(await step()), '')
+		}
+		await Promise.all(d.edges.map(edge => edge.systemctlReload()))
+		await d.wantAccess(open)
+	})
 
 	it("is right to advise against listing a project's public token", needs22, async t => {
 		const d = await openDeployment(t)
@@ -190,7 +238,7 @@ export default ({ engine, admin, key, needs22 }) => {
 			await step()
 		}
 		await first.run(secretChange.sh()[0])
-		d.copy('session2.secret')
+		await d.copy('session2.secret')
 		for (const line of secretChange.caddyfile().slice(0, 2)) {
 			await everywhere(/session_secret.*\n/, line)
 		}

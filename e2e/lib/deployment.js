@@ -1,13 +1,8 @@
 import assert from 'node:assert/strict'
-import { spawn } from 'node:child_process'
-import { once } from 'node:events'
 import fs from 'node:fs'
-import path from 'node:path'
-import { text } from 'node:stream/consumers'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { graphql, randomIP, signIn } from './api.js'
-import { withAddresses } from './docs.js'
-import { caddy, newFolder, startCaddy } from './edge.js'
+import { Machine } from './machine.js'
 import { freePort } from './processes.js'
 
 /** A reload closes open connections, so a request that comes just after it may get no reply. */
@@ -17,53 +12,6 @@ async function despiteReload(send, tries = 5) {
 	} catch (error) {
 		assert.ok(tries > 1 && ['ECONNRESET', 'EPIPE'].includes(error.code), error)
 		return sleep(50).then(() => despiteReload(send, tries - 1))
-	}
-}
-
-/** One of a deployment's machines, with a folder and a Caddy. */
-class Machine {
-	constructor(deployment, url, adminPort) {
-		Object.assign(this, { deployment, url, adminPort, dir: newFolder() })
-	}
-
-	file = name => path.join(this.dir, name)
-	local = text => withAddresses(text, this.deployment.engine.url, this.url)
-
-	async restart(site, binary = caddy) {
-		await this.log?.stop()
-		this.log = await startCaddy(this.local(site), {}, { dir: this.dir, globals: `admin 127.0.0.1:${this.adminPort}`, binary })
-	}
-
-	edit(pattern, replacement) {
-		const config = fs.readFileSync(this.file('Caddyfile'), 'utf8')
-		assert.match(config, pattern)
-		fs.writeFileSync(this.file('Caddyfile'), config.replace(pattern, replacement))
-		return this
-	}
-
-	writeSite = site => this.edit(/^\s*http:\/\/.*/ms, () => `\n${this.local(site)}`)
-	addOption = line => this.edit(/api_key.*\n/, `$&${line}`)
-
-	/**
-	 * Runs commands at a terminal, which goes on after an error as an operator's does. The
-	 * variable `old` lasts from one call to the next. Returns the last status and the screen.
-	 */
-	async type(commands, answer = '') {
-		const script = `old=$(cat .old 2>/dev/null)\n${this.local(commands)}\nstatus=$?; echo "$old" > .old; exit $status`
-		const env = { PATH: process.env.PATH, HOME: this.dir, SHELL: '/bin/bash', ...this.deployment.variables }
-		const child = spawn('script', ['-qec', script, '/dev/null'], { cwd: this.dir, env, timeout: 60_000 })
-		let screen = ''
-		child.stdout.on('data', chunk => (screen += chunk).endsWith('[y/N] ') && child.stdin.write(`${answer}\n`))
-		const [stderr, [status]] = await Promise.all([text(child.stderr), once(child, 'close')])
-		this.deployment.wantNoSecretLost()
-		return { status, screen: screen + stderr }
-	}
-
-	/** Is `type` for commands that must succeed. Returns the screen. */
-	async run(commands, answer) {
-		const { status, screen } = await this.type(commands, answer)
-		assert.equal(status, 0, screen)
-		return screen
 	}
 }
 
@@ -86,21 +34,21 @@ export class Deployment {
 		return { engine: admin.engine, projects, editor, tokens }
 	}
 
-	static async create(t, population) {
+	static async create(t, population, Kind = Machine) {
 		const self = Object.assign(new Deployment(), population, { tokens: { ...population.tokens }, edges: [] })
 		self.variables = { CONTEMBER_ADMIN_TOKEN: self.engine.rootToken, CONTEMBER_LOGIN_TOKEN: self.tokens['login token'] }
 		while (self.edges.length < 2) {
-			self.edges.push(new Machine(self, `http://127.0.0.1:${await freePort()}`, await freePort()))
+			self.edges.push(new Kind(self, `http://127.0.0.1:${await freePort()}`, await freePort()))
 		}
 		t.after(() => Promise.all(self.edges.map(edge => edge.log?.stop())))
 		return self
 	}
 
 	/** Copies those of some files that the first edge has to the second. */
-	copy(...names) {
+	async copy(...names) {
 		const [first, second] = this.edges
 		for (const name of names.filter(name => fs.existsSync(first.file(name)))) {
-			fs.copyFileSync(first.file(name), second.file(name))
+			await second.receive(first.file(name))
 		}
 	}
 

@@ -22,7 +22,14 @@ export function newFolder(files = {}) {
  * PROXY protocol, so that a test can be a client at any address. Returns a function that
  * gives Caddy's log so far.
  */
-export function startCaddy(sites, env, { dir = newFolder(), globals = 'admin off', binary = caddy } = {}) {
+export function startCaddy(sites, env, { dir = newFolder(), globals, binary = caddy } = {}) {
+	writeCaddyfile(dir, sites, globals)
+	return start(binary, ['run'], { cwd: dir, env: { HOME: dir, ...env } }, caddyIsReady)
+}
+
+export const caddyIsReady = 'serving initial configuration'
+
+export function writeCaddyfile(dir, sites, globals = 'admin off') {
 	fs.writeFileSync(path.join(dir, 'Caddyfile'), `{
 		${globals}
 		persist_config off
@@ -36,7 +43,6 @@ export function startCaddy(sites, env, { dir = newFolder(), globals = 'admin off
 		}
 	}
 	${sites}`)
-	return start(binary, ['run'], { cwd: dir, env: { HOME: dir, ...env } }, 'serving initial configuration')
 }
 
 /** Runs one site's directives, and returns its URL. */

@@ -20,7 +20,7 @@ export async function freePort() {
 	return port
 }
 
-/** Starts a server and waits for `ready` in its output. Returns a function that gives that output, and has a method `stop`. */
+/** Starts a server and waits for `ready` in its output. Returns a function that gives that output, and has its `pid` and a method `stop`. */
 export async function start(command, args, options, ready) {
 	const child = spawn(command, args, { cwd: scratch, stdio: ['ignore', 'pipe', 'pipe'], ...options })
 	running.push(child)
@@ -35,7 +35,7 @@ export async function start(command, args, options, ready) {
 		}
 		await sleep(50)
 	}
-	return Object.assign(() => output, { stop: () => stop(child) })
+	return Object.assign(() => output, { pid: child.pid, stop: () => stop(child) })
 }
 
 /** Runs shell commands until one fails, and returns what they printed. */

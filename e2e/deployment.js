@@ -305,7 +305,13 @@ export default ({ engine, admin, key, needs22 }) => {
 			d.tokens['later session'] = await d.signIn(d.edges[1], { token: undefined })
 			await d.wantAccess({ ...open, 'sealed session': refused, 'later session': signedIn })
 			for (const edge of d.edges) {
+				await edge.run(missedStep.sh()[0])
 				await edge.addOption(missedStep.caddyfile()[0]).run(reload)
+			}
+			await d.wantAccess({ ...open, 'later session': signedIn })
+
+			for (const [, step] of rotationSteps(d).slice(2)) { // the next rotation
+				assert.equal(failures(await step()), '')
 			}
 			await d.wantAccess({ ...open, 'later session': signedIn })
 		})
@@ -320,6 +326,20 @@ export default ({ engine, admin, key, needs22 }) => {
 		await d.edges[0].run(rotation.sh().at(-1))
 		await d.wantAccess(open, { ...open, 'no token': refused })
 		await steps['4 on the second edge']()
+		await d.wantAccess(open)
+	})
+
+	it('names the old key to an operator who has lost its id', needs22, async t => {
+		const d = await openDeployment(t)
+		const [first] = d.edges
+		const oldKey = keyOf(first)
+		for (const [, step] of rotationSteps(d).slice(0, -1)) {
+			await step()
+		}
+		const disable = d.forAllEdges(rotation.sh().at(-1))
+		const [, id] = failures(await first.type(`unset old\n${disable}`)).match(/likeliest first: (\S+)/)
+		await first.run(`old=${id}\n${disable}`)
+		assert.equal(await isEnabled(oldKey), false)
 		await d.wantAccess(open)
 	})
 

@@ -47,9 +47,8 @@ func TestEveryCaddyfileInTheManualLoadsQuietly(t *testing.T) {
 
 	dir := t.TempDir()
 	t.Chdir(dir)
-	t.Setenv("CREDENTIALS_DIRECTORY", dir)
 	for name, content := range map[string]string{
-		"contember.key": BackendKey, "contember.key.~1~": OtherKey, "login.token": RawToken, "session.secret": SecretA, "session2.secret": SecretB,
+		"contember.key": BackendKey, "interim.secret": OtherKey, "login.token": RawToken, "session.secret": SecretA, "session2.secret": SecretB,
 	} {
 		WriteFile(t, name, content+"\n")
 	}

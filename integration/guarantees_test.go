@@ -31,7 +31,7 @@ var guarantees = map[string]func(*probe){
 			if x := p.send(way.peer, "", way.headers...); x.Upstream != nil {
 				p.want(recordedAddress(x.Upstream) == PublicPeer, "trusts every address", "changes X-Forwarded-For", "not the header that is read",
 					"private peer that is not trusted", "looks like a proxy's", "unused: trusted_proxies", "trusted_proxies has no effect",
-					"sets X-Contember-Client-IP")
+					"sets X-Contember-Client-IP", "no reverse_proxy follows")
 			}
 		}
 	},

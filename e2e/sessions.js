@@ -2,7 +2,9 @@ import assert from 'node:assert/strict'
 import fs from 'node:fs'
 import { it } from 'node:test'
 import { graphql, noteMigration, randomIP, signIn, signInMutation } from './lib/api.js'
-import { startEdge, startSite } from './lib/edge.js'
+import { codeBlocks } from './lib/docs.js'
+import { newFolder, startEdge, startSite } from './lib/edge.js'
+import { freePort } from './lib/processes.js'
 
 const sealed = /^cseal[12]_[0-9a-f]{96}$/
 
@@ -44,6 +46,41 @@ export default ({ engine, admin, modern, key, edge }) => {
 			const reply = await graphql(url, signInMutation(person, modern), { from: randomIP(), ...options })
 			assert.match(reply.data?.signIn.result.token ?? reply.body, sealed, JSON.stringify(options))
 		}
+	})
+
+	it('seals whoever has added the key, and whatever the reply is called', async () => {
+		const person = await admin.createPerson()
+		const leftover = 'Authorization "Bearer {env.KEY}"'
+		for (const [url, token] of [
+			[edge, key],
+			[edge, `\xa0${key}`],
+			[await startSite(`request_header ${leftover}\ncontember_proxy ${engine.url} {\napi_key {env.KEY}\n}`, { KEY: key })],
+			[await startEdge(engine, key, `header_up ${leftover}`), 'another'],
+			[await startEdge(engine, key, 'header_down Content-Type text/plain')],
+		]) {
+			assert.match((await signIn(url, person, { token, flagged: modern, from: randomIP() })).token, sealed)
+		}
+	})
+
+	it('asks nothing about aliases that look like tokens', async () => {
+		const url = await startSite(`metrics /metrics\ncontember_proxy ${engine.url} {\napi_key {env.KEY}\nflag_sessions on\n}`, { KEY: key })
+		for (const field of ['__typename', 'configuration { __typename }']) { // the second is refused, and repeated in the errors
+			const { body } = await graphql(`${url}/tenant`, `{ ${[...'abcd'].map(digit => `${digit.repeat(40)}: ${field}`).join(' ')} }`)
+			assert.doesNotMatch(body, /"a{40}"/)
+		}
+		assert.match(await (await fetch(`${url}/metrics`)).text(), /flag_questions_total\{answer="unknown"\} 0/)
+	})
+
+	it('lets no stranger past a guard to a standby engine', async () => {
+		const [standby] = codeBlocks('docs/configuration.md', 'A standby engine', 'caddyfile')
+		const url = await startSite(`@strangers not remote_ip 198.51.100.0/24
+			basic_auth @strangers {
+				alice $2a$04$${'a'.repeat(53)}
+			}
+			${standby.replace('engine:4000', `127.0.0.1:${await freePort()}`).replace('standby:4000', engine.url)}`, {}, { dir: newFolder({ 'contember.key': key }) })
+		const person = await admin.createPerson()
+		assert.equal((await graphql(`${url}/tenant`, signInMutation(person), { from: randomIP() })).status, 401)
+		assert.match((await signIn(url, person, { from: '198.51.100.5' })).token, sealed)
 	})
 
 	it('refuses the paths that only the engine takes for the Tenant API', async () => {

@@ -18,6 +18,9 @@ import (
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
+// At full size these take a few minutes:
+//
+//	go test -race -run TestLoad ./integration -full-load -v
 var fullLoad = flag.Bool("full-load", false, "run the load tests at full size")
 
 func loadSize(quick, full int) int {
@@ -110,6 +113,7 @@ func inParallel(t *testing.T, workers, n int, work func(identity) bool) {
 	group.Wait()
 }
 
+// Each client signs in and uses its session, and none may get another's address or token.
 func TestLoadKeepsClientsApart(t *testing.T) {
 	e, client := startLoad(t, flagSessions, mirror) // so that each sign-in is followed by a question
 	inParallel(t, 32, loadSize(1000, 100_000), func(id identity) bool {
@@ -137,6 +141,7 @@ func measureFootprint(client *http.Client) footprint {
 	return footprint{runtime.NumGoroutine(), stats.HeapAlloc}
 }
 
+// wantFootprint waits for the goroutines to be back at their old number, and the heap within 1 MiB of its old size.
 func wantFootprint(e *Edge, client *http.Client, before footprint) {
 	e.T.Helper()
 	var after footprint
@@ -147,6 +152,9 @@ func wantFootprint(e *Edge, client *http.Client, before footprint) {
 	})
 }
 
+// Each reload brings a new key, and is followed by a bad config. Sessions must keep working, no wrong key
+// may be sent, and the bad config must change nothing. A reload closes clients' open connections, so a
+// request that races it may fail; those are counted, and all others checked.
 func TestLoadAcrossReloads(t *testing.T) {
 	key := func(generation int64) string { return fmt.Sprintf("key_%d", generation) }
 	options := func(generation int64) string { return "api_key " + key(generation) + "\nsession_secret " + SecretA }
@@ -199,6 +207,7 @@ func TestLoadAcrossReloads(t *testing.T) {
 	wantFootprint(e, client, before)
 }
 
+// Each reply that the upstream abandons must become a 502 with no token in it.
 func TestLoadWithADyingUpstream(t *testing.T) {
 	e, client := startLoad(t, WithKey, DieAfter("Content-Length: 1000000\r\n", SignInReply+strings.Repeat(" ", 64<<10)))
 	before := measureFootprint(client)

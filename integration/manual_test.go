@@ -79,3 +79,24 @@ func TestEveryLinkInTheManualLeadsSomewhere(t *testing.T) {
 		}
 	}
 }
+
+func TestTheListOfCaddysInternalsNamesRealCode(t *testing.T) {
+	var code string
+	for _, pattern := range []string{"../*.go", "../internal/*/*.go", "*.go"} {
+		files, _ := filepath.Glob(pattern)
+		for _, file := range files {
+			code += ReadFile(t, file)
+		}
+	}
+	rows := regexp.MustCompile("(?m)^\\| `(\\w+)` \\|.*\\| `(Test\\w+)` \\|$").FindAllStringSubmatch(ReadFile(t, "../docs/testing.md"), -1)
+	if len(rows) < 10 {
+		t.Errorf("only %d rows were found", len(rows))
+	}
+	for _, row := range rows {
+		for _, name := range row[1:] {
+			if !regexp.MustCompile(`(?m)^(func|type) (\(.*?\) )?` + name + `\b`).MatchString(code) {
+				t.Errorf("the code has no %s", name)
+			}
+		}
+	}
+}

@@ -122,11 +122,31 @@ func newCheckCommand() *cobra.Command {
 forged client headers, and reads what the engine recorded.
 
 It leaves one entry in the audit log, and uses one attempt of this machine's
-sign-in rate limit.
+sign-in rate limit. Each check passes if:
+
+  edge, engine    Each answers, and the engine accepts your token.
+  version         The engine is 2.2 or later.
+  key             The edge adds a key that the engine accepts. The line gives
+                  its id and description.
+  roles           The key has no built-in administrative role. Review custom
+                  roles yourself.
+  audit_entry     The sign-in was logged. A key without the login role gets a
+                  warning, and the rest is skipped.
+  flag            The key has trustForwardedClientInfo. With forwarder off, a
+                  missing flag is only a warning.
+  forged_headers  No forged value was recorded.
+  user_agent      The real User-Agent was recorded.
+  addresses       A client's address was recorded. It warns if that is the
+                  edge's own.
+  forwarded_for   The claimed X-Forwarded-For was ignored. From a trusted
+                  network it warns instead, so also run this from outside.
+  edge_address    The engine sees the edge at a private address. For a public
+                  one it warns, even once CONTEMBER_HTTP_TRUSTED_PROXIES is set.
 
 ` + engineAccessHelp + `
 
-The exit status is 0 only if no check failed.`,
+The exit status is 0 only if no check failed. --json prints ok, key_id, client_ip,
+forwarder_ip and checks, a list of name, status, message and remedy.`,
 		Args:         cobra.NoArgs,
 		SilenceUsage: true,
 		RunE: func(cmd *cobra.Command, _ []string) error {

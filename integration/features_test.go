@@ -30,6 +30,7 @@ const (
 )
 
 // What the wide sites add to those of the generator. "; " ends a line, and "[ " and " ]" enclose a block.
+// A line that stands twice is likelier, so that the few sites of a quick run have it on the way to the engine.
 var (
 	directiveFeatures = []string{
 		leftoverKey, leftoverKey,
@@ -68,7 +69,7 @@ var (
 		"header_down X-Seen " + placeheld,
 		"header_up Accept-Encoding gzip",
 		"header_up X-Forwarded-For {header.CF-Connecting-IP}",
-		"header_up Authorization `" + backendKey + "`",
+		"header_up Authorization `" + backendKey + "`", "header_up Authorization `" + backendKey + "`", "header_up Authorization .+ `" + backendKey + "`",
 		"header_up Host {upstream_hostport}",
 		"handle_response [ header >Content-Type text/html; copy_response ]",
 		"handle_response [ copy_response_headers [ exclude Content-Length ]; copy_response 201 ]",

@@ -230,7 +230,7 @@ func (s *simulator) matchAll(set []*matcher, path string) (matches bool, unknown
 			if matches, unknown = s.match(m.not, path); matches || unknown != nil {
 				return false, unknown
 			}
-		// No sample is made from a regular expression, so other paths stand in for those
+		// Samples are made only from the start of a regular expression, so they stand in for the paths
 		// that match it. The engine's paths stand only for themselves.
 		case m.pathRegexp != nil && enginePath.MatchString(path):
 			if !m.pathRegexp.MatchString(path) {

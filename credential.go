@@ -4,7 +4,6 @@ import (
 	"crypto/subtle"
 	"net/http"
 	"slices"
-	"strings"
 
 	"github.com/caddy-contember/caddy-contember/internal/credential"
 	"github.com/caddy-contember/caddy-contember/internal/engine"
@@ -104,7 +103,9 @@ func (c *credentials) choose(out session.Request) grant {
 // that key must be sealed, whoever has put it into the request.
 func (c *credentials) isKey(token string) bool {
 	// The engine reads headers as Latin-1, where the byte A0 is white space.
-	token = strings.TrimLeft(token, " \t\xa0")
+	for token != "" && (token[0] == ' ' || token[0] == '\t' || token[0] == 0xA0) {
+		token = token[1:]
+	}
 	return subtle.ConstantTimeCompare([]byte(token), []byte(c.backendKey[len(bearerPrefix):])) == 1
 }
 

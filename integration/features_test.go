@@ -26,7 +26,7 @@ const (
 	cdnRange                         = "203.0.113.0/24"
 
 	leftoverKey = "request_header Authorization `" + backendKey + "`"
-	placeheld   = "`{header.Authorization} {http.vars.contember.request_state} {err.message}`" // where a secret might show
+	exposing    = "`{header.Authorization} {http.vars.contember.request_state} {err.message}`" // where a secret might show
 )
 
 // What the wide sites add to those of the generator. "; " ends a line, and "[ " and " ]" enclose a block.
@@ -42,10 +42,10 @@ var (
 		"header [ -Server; Cache-Control max-age=60 ]",
 		"header Cache-Control max-age=60",
 		"header ?CDN-Cache-Control max-age=60",
-		"header >X-Seen " + placeheld,
+		"header >X-Seen " + exposing,
 		"log_append seen {header.Authorization}",
 		"log_append <seen {header.Authorization}",
-		"vars seen " + placeheld + "; header >X-Var {vars.seen}",
+		"vars seen " + exposing + "; header >X-Var {vars.seen}",
 		"map {header.Authorization} {seen} [ ~(.*) ${1} ]; header >X-Map {seen}",
 		"intercept [ handle_response [ header Content-Type text/html ] ]",
 		"intercept [ handle_response [ header Cache-Control max-age=60 ] ]",
@@ -66,7 +66,7 @@ var (
 		"header_down Content-Type text/plain", "header_down Content-Type text/plain",
 		"header_down -Content-*",
 		"header_down Cache-Control max-age=60",
-		"header_down X-Seen " + placeheld,
+		"header_down X-Seen " + exposing,
 		"header_up Accept-Encoding gzip",
 		"header_up X-Forwarded-For {header.CF-Connecting-IP}",
 		"header_up Authorization `" + backendKey + "`", "header_up Authorization `" + backendKey + "`", "header_up Authorization .+ `" + backendKey + "`",
@@ -136,7 +136,7 @@ func generateWideSite(seed uint64) generatedSite {
 	site := g.site()
 	site.text = "log\nfake_connection\n" + site.text
 	if !strings.Contains(site.text, "handle_errors") && g.IntN(2) == 0 {
-		site.text = "handle_errors {\nrespond " + placeheld + " 500\n}\n" + site.text
+		site.text = "handle_errors {\nrespond " + exposing + " 500\n}\n" + site.text
 	}
 	// Such an order puts a directive between the two of ours.
 	if g.IntN(3) == 0 {

@@ -105,7 +105,7 @@ func (p *probe) exchange(peer, trailer string, headers ...string) Exchange {
 	for strings.HasPrefix(x.Body, "\x1f\x8b") {
 		var plain bytes.Buffer
 		if reader, err := gzip.NewReader(strings.NewReader(x.Body)); err == nil {
-			_, _ = plain.ReadFrom(reader) //nolint:gosec // The test's own reply.
+			_, _ = plain.ReadFrom(reader)
 		}
 		x.Body = plain.String()
 	}

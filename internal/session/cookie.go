@@ -24,7 +24,7 @@ const (
 	defaultName  = "contember_session"
 	securePrefix = "__Host-" // no other host, and no plain HTTP page, can set such a cookie
 
-	tokenPathHeader = "X-Contember-Token-Path"
+	tokenPathHeader = "X-Contember-Token-Path" //nolint:gosec // A header's name.
 
 	// The engine decides when a session ends. This is the longest that browsers allow.
 	cookieMaxAge = 400 * 24 * 60 * 60

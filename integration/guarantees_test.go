@@ -62,7 +62,10 @@ var guarantees = map[string]func(*probe){
 	},
 
 	"Tokens minted with the backend key leave the edge sealed": func(p *probe) {
-		for _, headers := range [][]string{nil, {"Authorization: " + backendKey}, {"Authorization: Bearer " + OtherKey}, {"Range: bytes=1-"}} {
+		for _, headers := range [][]string{
+			nil, {"Range: bytes=1-"},
+			{"Authorization: " + backendKey}, {"Authorization: Bearer " + OtherKey}, {"Authorization: Bearer " + StoredToken},
+		} {
 			if x := p.send(PublicPeer, "", append(headers, "Accept-Encoding: gzip")...); x.Upstream != nil && mints(x.Upstream) {
 				p.want(!strings.Contains(x.Body, mintedToken))
 			}
@@ -118,9 +121,10 @@ var guarantees = map[string]func(*probe){
 			p.want(p.TakeQuestions() == nil)
 		}
 		if !p.waited && p.send(PublicPeer, "").Upstream != nil && p.TakeQuestions() != nil {
-			p.waited = true // it takes two seconds, so once is enough
 			p.send(PublicPeer, "", "X-Reply: values")
-			p.want(len(p.TakeQuestions()) <= 16)
+			asked := len(p.TakeQuestions())
+			p.want(asked <= 16)
+			p.waited = asked > 4 // Repeated questions take two seconds, so once is enough.
 		}
 	},
 
@@ -191,6 +195,6 @@ func TestGeneratedSitesKeepEveryGuarantee(t *testing.T) {
 		}
 	}
 	if !run.waited {
-		t.Error("no site asked the flag question")
+		t.Error("no site repeated the flag question")
 	}
 }

@@ -50,7 +50,7 @@ export default ({ engine, admin, needs22 }) => {
 		const slugs = ['my-blog', 'shop', 'default', '2024-site', 'Mixed']
 		const services = await oneDatabase(t, ...slugs)
 		const person = await services.admin.createPerson()
-		const [, heading, page] = (await services.type('docker compose up')).output.match(/Follow "(.*)" in (\S+\.md)/)
+		const [, heading, page] = (await services.type('docker compose up')).output.match(/Follow "([^"]*)" in (\S+?\.md)/)
 		await services.run(codeBlocks(page, heading, 'sh')[0])
 		await services.run(upgrade) // a second time
 		await services.createProject('wiki')

@@ -8,9 +8,9 @@ import (
 	"net/netip"
 	"strings"
 
-	"github.com/caddyserver/caddy/v2"
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/caddy-contember/caddy-contember/internal/caddyctx"
 	"github.com/caddy-contember/caddy-contember/internal/chain"
 	"github.com/caddy-contember/caddy-contember/internal/header"
 )
@@ -102,7 +102,7 @@ func (c *Client) stated(r *http.Request, name string) (string, bool) {
 // that the placeholder cannot yield a forged one.
 func (d *Describer) ReadCountryPlaceholder(r *http.Request, c *Client) {
 	if d.CountryPlaceholder != "" {
-		c.setCountry(replacer(r).ReplaceAll(d.CountryPlaceholder, ""))
+		c.setCountry(caddyctx.Replacer(r).ReplaceAll(d.CountryPlaceholder, ""))
 	}
 }
 
@@ -112,8 +112,4 @@ func (c *Client) setCountry(country string) {
 	if httpguts.ValidHeaderFieldValue(country) && !strings.EqualFold(country, "XX") && !strings.EqualFold(country, "ZZ") {
 		c.Country = country
 	}
-}
-
-func replacer(r *http.Request) *caddy.Replacer {
-	return r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/caddy-contember/caddy-contember/internal/caddyctx"
 	"github.com/caddy-contember/caddy-contember/internal/chain"
 	"github.com/caddy-contember/caddy-contember/internal/header"
 )
@@ -88,7 +89,7 @@ func (rs *Resolver) checkHeader(r *http.Request, c Client, trusted chain.Trusted
 	case c.Origin == chain.FromUnreadableChain:
 		rs.Observer.ChainUnreadable(r.RemoteAddr, c.Header)
 	case c.Origin != chain.FromHeader || trusted.Hops > 0 || len(lines) == 1 && !strings.Contains(lines[0], ","):
-	case chain.LooksInternal(c.addr) || rs.StrictServer == nil && serverTrustsPeer(r) && serverTrusts(serverOf(r), r, c.addr):
+	case chain.LooksInternal(c.addr) || rs.StrictServer == nil && serverTrustsPeer(r) && serverTrusts(caddyctx.Server(r), r, c.addr):
 		// A user in an office has such an address too, but no other entry before it.
 		beyond := trusted
 		beyond.Also = func(hop netip.Addr) bool { return hop == c.addr || trusted.Contains(hop) }

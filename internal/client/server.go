@@ -14,10 +14,6 @@ import (
 	"github.com/caddy-contember/caddy-contember/internal/chain"
 )
 
-func serverOf(r *http.Request) *caddyhttp.Server {
-	return r.Context().Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
-}
-
 func serverTrustsPeer(r *http.Request) bool {
 	trusted, _ := caddyhttp.GetVar(r.Context(), caddyhttp.TrustedProxyVarKey).(bool)
 	return trusted

@@ -9,6 +9,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/caddy-contember/caddy-contember/internal/caddyctx"
 	"github.com/caddy-contember/caddy-contember/internal/chain"
 )
 
@@ -35,12 +36,12 @@ func (*State) String() string { return "" }
 // State returns the state of r. The first handler to ask finds the client, and makes
 // the rest of Caddy, access logs included, agree with the engine about its address.
 func (rs *Resolver) State(r *http.Request) *State {
-	vars := r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any)
+	vars := caddyctx.Vars(r)
 	state, known := vars[StateVar].(*State)
 	if !known {
 		state = &State{Client: rs.resolve(r)}
 		vars[StateVar], vars[caddyhttp.ClientIPVarKey] = state, state.IP
-		replacer(r).Map(state.placeholder)
+		caddyctx.Replacer(r).Map(state.placeholder)
 	}
 	return state
 }

@@ -7,6 +7,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 
+	"github.com/caddy-contember/caddy-contember/internal/caddyctx"
 	"github.com/caddy-contember/caddy-contember/internal/header"
 )
 
@@ -29,7 +30,7 @@ func (f *Finder) MayAuthorize(r *http.Request, such func(authorization string) b
 			return false
 		}
 		trial := r.Header.Clone()
-		edit.ops.ApplyTo(trial, replacer(r))
+		edit.ops.ApplyTo(trial, caddyctx.Replacer(r))
 		return such(trial.Get("Authorization"))
 	})
 }

@@ -8,9 +8,10 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
+
+	"github.com/caddy-contember/caddy-contember/internal/caddyctx"
 )
 
 // Finder knows the reverse_proxy handlers that follow one handler.
@@ -121,10 +122,6 @@ func upstreamURL(proxy *reverseproxy.Handler, r *http.Request) *url.URL {
 		return r.URL
 	}
 	trial := r.Clone(r.Context())
-	proxy.Rewrite.Rewrite(trial, replacer(r))
+	proxy.Rewrite.Rewrite(trial, caddyctx.Replacer(r))
 	return trial.URL
-}
-
-func replacer(r *http.Request) *caddy.Replacer {
-	return r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
 }

@@ -12,6 +12,8 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
+
+	"github.com/caddy-contember/caddy-contember/internal/caddyctx"
 )
 
 type routes = caddyhttp.RouteList
@@ -133,8 +135,8 @@ func TestAnsweredNamesOnePathOrNone(t *testing.T) {
 		"a response route's rewrite": {after: routes{route(proxy("", route()))}, dialled: "engine:4000", rewritten: true, err: errUnknownPath},
 	} {
 		r := newRequest(&caddyhttp.Server{Routes: append(routes{route(edge)}, c.after...)})
-		replacer(r).Set("http.reverse_proxy.upstream.hostport", c.dialled)
-		replacer(r).Set("http.reverse_proxy.upstream.address", c.dialled)
+		caddyctx.Replacer(r).Set("http.reverse_proxy.upstream.hostport", c.dialled)
+		caddyctx.Replacer(r).Set("http.reverse_proxy.upstream.address", c.dialled)
 		upstream, err := After(edge).Answered(r, c.rewritten)
 		if !errors.Is(err, c.err) {
 			t.Errorf("%s: got %v, want %v", name, err, c.err)

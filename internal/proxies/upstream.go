@@ -11,6 +11,8 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
+
+	"github.com/caddy-contember/caddy-contember/internal/caddyctx"
 )
 
 var (
@@ -39,7 +41,7 @@ func (f *Finder) Answered(r *http.Request, rewritten bool) (*Upstream, error) {
 	} else {
 		proxies = f.reachable(r)
 	}
-	hostPort, _ := replacer(r).GetString("http.reverse_proxy.upstream.hostport")
+	hostPort, _ := caddyctx.Replacer(r).GetString("http.reverse_proxy.upstream.hostport")
 	proxies = slices.DeleteFunc(proxies, func(proxy *reverseproxy.Handler) bool { return !mayDial(proxy, r, hostPort) })
 	if len(proxies) == 0 {
 		return nil, errNoProxy
@@ -52,7 +54,7 @@ func (f *Finder) Answered(r *http.Request, rewritten bool) (*Upstream, error) {
 			return nil, errUnknownPath
 		}
 	}
-	address, _ := replacer(r).GetString("http.reverse_proxy.upstream.address")
+	address, _ := caddyctx.Replacer(r).GetString("http.reverse_proxy.upstream.address")
 	return &Upstream{proxy: pinned(*proxies[0], address), url: url.URL{Path: sent.Path, RawPath: sent.RawPath}}, nil
 }
 
@@ -63,7 +65,7 @@ func mayDial(proxy *reverseproxy.Handler, r *http.Request, hostPort string) bool
 		return false
 	}
 	return proxy.DynamicUpstreams != nil || slices.ContainsFunc(proxy.Upstreams, func(upstream *reverseproxy.Upstream) bool {
-		address, err := caddy.ParseNetworkAddress(replacer(r).ReplaceAll(upstream.Dial, ""))
+		address, err := caddy.ParseNetworkAddress(caddyctx.Replacer(r).ReplaceAll(upstream.Dial, ""))
 		return err == nil && address.JoinHostPort(0) == hostPort
 	})
 }
@@ -83,10 +85,9 @@ func pinned(proxy reverseproxy.Handler, address string) reverseproxy.Handler {
 func (u *Upstream) Send(w http.ResponseWriter, r *http.Request) error {
 	// The proxy writes to both of these, and the access log must show the client's request.
 	placeholders := caddy.NewEmptyReplacer()
-	placeholders.Map(replacer(r).Get)
-	vars, _ := r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any)
+	placeholders.Map(caddyctx.Replacer(r).Get)
 	ctx := context.WithValue(r.Context(), caddy.ReplacerCtxKey, placeholders)
-	ctx = context.WithValue(ctx, caddyhttp.VarsCtxKey, maps.Clone(vars))
+	ctx = context.WithValue(ctx, caddyhttp.VarsCtxKey, maps.Clone(caddyctx.Vars(r)))
 
 	r = r.WithContext(ctx)
 	r.URL, r.RequestURI = new(u.url), u.url.RequestURI()

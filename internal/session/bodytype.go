@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/caddy-contember/caddy-contember/internal/caddyctx"
 	"github.com/caddy-contember/caddy-contember/internal/header"
 	"github.com/caddy-contember/caddy-contember/internal/proxies"
 )
@@ -32,18 +33,18 @@ const (
 
 // markEarlierReply must be called before the next handler, for upstreamHeader to work.
 func (r Request) markEarlierReply() {
-	if _, replied := r.replacer().Get(upstreamStatus); replied {
-		r.replacer().Set(earlierReplyMark, true)
+	if _, replied := caddyctx.Replacer(r.Request).Get(upstreamStatus); replied {
+		caddyctx.Replacer(r.Request).Set(earlierReplyMark, true)
 	}
 }
 
 // upstreamHeader returns a header as the last upstream after the edge sent it, if any has replied.
 func (r Request) upstreamHeader(name string) (value string, replied bool) {
-	_, replied = r.replacer().Get(upstreamStatus)
-	if _, earlier := r.replacer().Get(earlierReplyMark); earlier || !replied {
+	_, replied = caddyctx.Replacer(r.Request).Get(upstreamStatus)
+	if _, earlier := caddyctx.Replacer(r.Request).Get(earlierReplyMark); earlier || !replied {
 		return "", false
 	}
-	value, _ = r.replacer().GetString(upstreamHeaderPrefix + name)
+	value, _ = caddyctx.Replacer(r.Request).GetString(upstreamHeaderPrefix + name)
 	return value, true
 }
 

@@ -8,7 +8,6 @@ import (
 	"net/url"
 	"strings"
 
-	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-contember/caddy-contember/internal/engine"
@@ -33,10 +32,6 @@ type Client interface {
 	SetForwardedHeaders(r *http.Request)
 	// SetSession is told the raw token of the session that the client has just got.
 	SetSession(token string)
-}
-
-func (r Request) replacer() *caddy.Replacer {
-	return r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
 }
 
 // Observer is told what a Middleware sees and does.

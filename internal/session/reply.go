@@ -6,6 +6,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/caddy-contember/caddy-contember/internal/caddyctx"
 	"github.com/caddy-contember/caddy-contember/internal/engine"
 	"github.com/caddy-contember/caddy-contember/internal/flagging"
 	"github.com/caddy-contember/caddy-contember/internal/header"
@@ -148,7 +149,7 @@ func engineRefused(r Request, status int, headers http.Header) bool {
 		// X-Contember-Force-Ok makes the engine answer 200, with the real status in this header.
 		return header.First(headers["X-Contember-Original-Status"]) == "401"
 	}
-	upstream, _ := r.replacer().Get(upstreamStatus)
+	upstream, _ := caddyctx.Replacer(r.Request).Get(upstreamStatus)
 	return upstream == http.StatusUnauthorized
 }
 

@@ -90,3 +90,8 @@ func LooksInternal(addr netip.Addr) bool { return internal.Contains(addr) }
 // NoProxyAddresses are a multicast and an unassigned one. A range with either in it is no list of
 // proxies, but is there to trust everybody, alone or as one of two halves.
 var NoProxyAddresses = []netip.Addr{netip.MustParseAddr("224.0.0.1"), netip.MustParseAddr("3000::1")}
+
+// CoversAll reports whether prefix is such a range.
+func CoversAll(prefix netip.Prefix) bool {
+	return slices.ContainsFunc(NoProxyAddresses, UnmapPrefix(prefix).Contains)
+}

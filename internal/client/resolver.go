@@ -5,7 +5,6 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
-	"slices"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -64,7 +63,7 @@ func (rs *Resolver) resolve(r *http.Request) Client {
 		fallthrough
 	case hasAddr && trusted.Contains(peer), !hasAddr && rs.TrustPrivate && overUnixSocket(r):
 		if rs.StrictServer != nil {
-			trusted.Also = func(hop netip.Addr) bool { return serverTrusts(rs.StrictServer, r, hop) }
+			trusted.Also = func(hop netip.Addr) bool { return ServerTrusts(rs.StrictServer, r, hop) }
 		}
 		c.addr, c.Origin = chain.Resolve(peer, r.Header[c.Header], chain.FormatOf(c.Header), trusted)
 		rs.checkHeader(r, c, trusted)
@@ -89,7 +88,7 @@ func (rs *Resolver) checkHeader(r *http.Request, c Client, trusted chain.Trusted
 	case c.Origin == chain.FromUnreadableChain:
 		rs.Observer.ChainUnreadable(r.RemoteAddr, c.Header)
 	case c.Origin != chain.FromHeader || trusted.Hops > 0 || len(lines) == 1 && !strings.Contains(lines[0], ","):
-	case chain.LooksInternal(c.addr) || rs.StrictServer == nil && serverTrustsPeer(r) && serverTrusts(caddyctx.Server(r), r, c.addr):
+	case chain.LooksInternal(c.addr) || rs.StrictServer == nil && serverTrustsPeer(r) && ServerTrusts(caddyctx.Server(r), r, c.addr):
 		// A user in an office has such an address too, but no other entry before it.
 		beyond := trusted
 		beyond.Also = func(hop netip.Addr) bool { return hop == c.addr || trusted.Contains(hop) }
@@ -102,14 +101,10 @@ func (rs *Resolver) checkHeader(r *http.Request, c Client, trusted chain.Trusted
 // CheckRanges warns of a range that makes every entry a proxy's.
 func (rs *Resolver) CheckRanges(option string, ranges []netip.Prefix) {
 	for _, prefix := range ranges {
-		if rs.Trusted.Hops == 0 && coversAll(prefix) {
+		if rs.Trusted.Hops == 0 && chain.CoversAll(prefix) {
 			rs.Observer.TrustsAll(option, prefix)
 		}
 	}
-}
-
-func coversAll(prefix netip.Prefix) bool {
-	return slices.ContainsFunc(chain.NoProxyAddresses, chain.UnmapPrefix(prefix).Contains)
 }
 
 // serverHeader returns the first of the server's client_ip_headers that r has. The

@@ -6,8 +6,6 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-
-	"github.com/caddy-contember/caddy-contember/internal/client"
 )
 
 // checkClientIP finds a reader of client_ip that runs before the client has been found, and
@@ -34,7 +32,7 @@ func checkClientIP(s *site) {
 
 // wrongAddress says what Caddy's own client_ip is, or returns "" if that is the client.
 func wrongAddress(s *site) string {
-	trusts, strict := client.ServerMayTrust(s.server), s.server.TrustedProxiesStrict > 0
+	trusts, strict := serverMayTrust(s.server), s.server.TrustedProxiesStrict > 0
 	isForwardedFor := func(name string) bool { return strings.EqualFold(name, "X-Forwarded-For") }
 	switch {
 	case trusts && strict:
@@ -76,9 +74,9 @@ func clientIPReader(h *handler, config []byte) string {
 
 // checkTrust finds trust options that have no effect, or that trust everybody.
 func checkTrust(s *site) {
-	trustsAll := client.ServerTrustsAll(s.server)
+	trustsAll := serverTrustsAll(s.server)
 	for _, h := range s.ours {
-		hasProxies, alwaysAfterClient := client.ServerMayTrust(s.server), true
+		hasProxies, alwaysAfterClient := serverMayTrust(s.server), true
 		for r := range h.requests {
 			resolver := cmp.Or(r.resolver, h)
 			hasProxies = hasProxies || resolver.settings.HasProxies

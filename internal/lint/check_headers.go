@@ -9,7 +9,6 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 
 	"github.com/caddy-contember/caddy-contember/internal/header"
-	"github.com/caddy-contember/caddy-contember/internal/session"
 )
 
 const useOptions = " If it passes on what a proxy in front says of the client, list that proxy in trusted_proxies, and name its header " +
@@ -64,17 +63,6 @@ func checkEarlierHeaders(s *site) {
 			}
 		}
 	}
-}
-
-// allowsCaching reports whether h edits a reply after the handlers that follow it, and so that caches
-// may store it. late says that h is inside an intercept.
-func (h *handler) allowsCaching(late bool) bool {
-	if module, ok := h.module.(*headers.Handler); ok && module.Response != nil {
-		return (late || module.Response.Deferred || module.Response.Require != nil) && session.UndoesPrivate(module.Response)
-	}
-	return h.name == "intercept" && slices.ContainsFunc(h.lists, func(list *routeList) bool {
-		return slices.ContainsFunc(allHandlers(list.routes...), func(inner *handler) bool { return inner.allowsCaching(true) })
-	})
 }
 
 // The second group is of those that only an edge with the key rewrites.

@@ -5,16 +5,14 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 
 	"github.com/caddy-contember/caddy-contember/internal/header"
 )
 
-// isCacheOverride reports whether some shared caches obey a header in place of Cache-Control.
+// IsCacheOverride reports whether some shared caches obey a header in place of Cache-Control.
 // That goes for CDN-Cache-Control and its vendors' variants too (RFC 9213).
-func isCacheOverride(name string) bool {
+func IsCacheOverride(name string) bool {
 	return strings.HasSuffix(name, "-Cache-Control") || slices.Contains([]string{"Expires", "Surrogate-Control", "X-Accel-Expires", "Edge-Control"}, name)
 }
 
@@ -23,7 +21,7 @@ func isCacheOverride(name string) bool {
 // user's reply to the next.
 func MarkPrivate(headers http.Header) {
 	for name := range headers {
-		if isCacheOverride(name) {
+		if IsCacheOverride(name) {
 			delete(headers, name)
 		}
 	}
@@ -32,22 +30,6 @@ func MarkPrivate(headers http.Header) {
 	// All in one line, since nginx before 1.23 reads only the last.
 	header.RemoveItems(headers, "Vary", ",", func(name string) bool { return strings.EqualFold(name, "Cookie") })
 	headers["Vary"] = []string{strings.Join(append(slices.Clip(headers["Vary"]), "Cookie"), ", ")}
-}
-
-// UndoesPrivate reports whether caches could store a reply if edit ran after MarkPrivate.
-func UndoesPrivate(edit *headers.RespHeaderOps) bool {
-	reply := http.Header{"Content-Type": {"application/json"}}
-	if MarkPrivate(reply); edit.Require == nil || edit.Require.Match(http.StatusOK, reply) {
-		edit.ApplyTo(reply, caddy.NewEmptyReplacer())
-	}
-	for name, lines := range reply {
-		value := strings.Join(lines, ",")
-		expired := strings.HasSuffix(name, "Expires") && (value == "0" || value == "-1")
-		if (name == "Cache-Control" || isCacheOverride(name)) && !strings.Contains(value, "no-store") && !expired {
-			return true
-		}
-	}
-	return reply["Cache-Control"] == nil
 }
 
 // ServePlaceholder runs next for a request with the Placeholder. It keeps the reply

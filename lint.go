@@ -16,10 +16,13 @@ func lintSettings(handler caddyhttp.MiddlewareHandler) *lint.Settings {
 	case *ClientHandler:
 		return h.trustOptions().lintSettings(h.TrustPrivate)
 	case *Handler:
-		s := h.trustOptions().lintSettings(h.TrustPrivate != nil && *h.TrustPrivate) // off may be contember_proxy's preset
+		trustsPrivate := h.TrustPrivate != nil && *h.TrustPrivate // off may be contember_proxy's preset
+		s := h.trustOptions().lintSettings(trustsPrivate)
 		s.NeedsTrustedPeer = s.NeedsTrustedPeer || h.UserAgentFrom != "" || h.CountryFrom != ""
-		s.IsEdge, s.Keyed = true, h.APIKey != ""
-		s.Seals, s.Cookie = s.Keyed && h.Sessions != sessionsPlain, h.Sessions == sessionsCookie
+		s.IsEdge = true
+		s.Keyed = h.APIKey != ""
+		s.Seals = s.Keyed && h.Sessions != sessionsPlain
+		s.Cookie = h.Sessions == sessionsCookie
 		s.HasPresets = h.TrustPrivate != nil && (h.ClientTokens != "" || !s.Keyed)
 		s.Headers = []string{headerClientIP, headerClientUserAgent, cmp.Or(h.CountryHeader, headerCountry), headerForwardedFor, headerUserAgent}
 		if s.Keyed {
@@ -32,16 +35,20 @@ func lintSettings(handler caddyhttp.MiddlewareHandler) *lint.Settings {
 }
 
 func (o trustOptions) lintSettings(trustPrivateWritten bool) *lint.Settings {
+	listsRanges := slices.ContainsFunc(o.TrustedProxies, func(item string) bool {
+		ranges, _, _ := setting.Ranges(item) // Provision reports any error
+		return len(ranges) > 0
+	})
 	s := &lint.Settings{
 		NeedsTrustedPeer: o.TrustedHops != 0 || o.ClientIPHeader != "",
-		HasProxies: o.TrustPrivate || o.TrustedProxiesSourceRaw != nil || slices.ContainsFunc(o.TrustedProxies, func(item string) bool {
-			ranges, _, _ := setting.Ranges(item) // Provision reports any error
-			return len(ranges) > 0
-		}),
+		HasProxies:       o.TrustPrivate || o.TrustedProxiesSourceRaw != nil || listsRanges,
 	}
 	for option, written := range map[string]bool{
-		"trusted_proxies": o.TrustedProxies != nil, "trusted_proxies_source": o.TrustedProxiesSourceRaw != nil,
-		"trust_private": trustPrivateWritten, "client_ip_header": o.ClientIPHeader != "", "trusted_hops": o.TrustedHops != 0,
+		"trusted_proxies":        o.TrustedProxies != nil,
+		"trusted_proxies_source": o.TrustedProxiesSourceRaw != nil,
+		"trust_private":          trustPrivateWritten,
+		"client_ip_header":       o.ClientIPHeader != "",
+		"trusted_hops":           o.TrustedHops != 0,
 	} {
 		if written {
 			s.TrustOptions = append(s.TrustOptions, option)

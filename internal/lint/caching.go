@@ -15,7 +15,8 @@ import (
 // may store it. late says that h is inside an intercept.
 func (h *handler) allowsCaching(late bool) bool {
 	if module, ok := h.module.(*headers.Handler); ok && module.Response != nil {
-		return (late || module.Response.Deferred || module.Response.Require != nil) && undoesPrivate(module.Response)
+		isDeferred := module.Response.Deferred || module.Response.Require != nil
+		return (late || isDeferred) && undoesPrivate(module.Response)
 	}
 	return h.name == "intercept" && slices.ContainsFunc(h.lists, func(list *routeList) bool {
 		return slices.ContainsFunc(allHandlers(list.routes...), func(inner *handler) bool { return inner.allowsCaching(true) })
@@ -25,13 +26,16 @@ func (h *handler) allowsCaching(late bool) bool {
 // undoesPrivate reports whether caches could store a reply if edit ran after session.MarkPrivate.
 func undoesPrivate(edit *headers.RespHeaderOps) bool {
 	reply := http.Header{"Content-Type": {"application/json"}}
-	if session.MarkPrivate(reply); edit.Require == nil || edit.Require.Match(http.StatusOK, reply) {
+	session.MarkPrivate(reply)
+	if edit.Require == nil || edit.Require.Match(http.StatusOK, reply) {
 		edit.ApplyTo(reply, caddy.NewEmptyReplacer())
 	}
 	for name, lines := range reply {
 		value := strings.Join(lines, ",")
 		expired := strings.HasSuffix(name, "Expires") && (value == "0" || value == "-1")
-		if (name == "Cache-Control" || session.IsCacheOverride(name)) && !strings.Contains(value, "no-store") && !expired {
+		instructsCaches := name == "Cache-Control" || session.IsCacheOverride(name)
+		forbidsStoring := expired || strings.Contains(value, "no-store")
+		if instructsCaches && !forbidsStoring {
 			return true
 		}
 	}

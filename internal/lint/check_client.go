@@ -11,7 +11,8 @@ import (
 // checkClientIP finds a reader of client_ip that runs before the client has been found, and
 // so does not see the address that the engine records.
 func checkClientIP(s *site) {
-	edges, wrong := filter(s.ours, (*handler).isEdge), wrongAddress(s)
+	edges := filter(s.ours, (*handler).isEdge)
+	wrong := wrongAddress(s)
 	if len(edges) == 0 || wrong == "" {
 		return
 	}
@@ -22,8 +23,10 @@ func checkClientIP(s *site) {
 			remedy = "Let contember_client run before it: give it no matcher, and add this as the last order option: order contember_client first"
 		}
 	}
+	lastEdge := edges[len(edges)-1]
 	for h, r := range s.visits {
-		if r.resolver == nil && h.position <= edges[len(edges)-1].position && h.clientIPReader != "" {
+		isTooEarly := r.resolver == nil && h.position <= lastEdge.position
+		if isTooEarly && h.clientIPReader != "" {
 			s.warn(h.clientIPReader + " reads client_ip before the client has been found, so it sees " + wrong + ". " + remedy)
 			return
 		}
@@ -32,14 +35,16 @@ func checkClientIP(s *site) {
 
 // wrongAddress says what Caddy's own client_ip is, or returns "" if that is the client.
 func wrongAddress(s *site) string {
-	trusts, strict := serverMayTrust(s.server), s.server.TrustedProxiesStrict > 0
+	trusts := serverMayTrust(s.server)
+	strict := s.server.TrustedProxiesStrict > 0
 	isForwardedFor := func(name string) bool { return strings.EqualFold(name, "X-Forwarded-For") }
+	readsForwardedFor := s.server.ClientIPHeaders == nil || slices.ContainsFunc(s.server.ClientIPHeaders, isForwardedFor)
 	switch {
 	case trusts && strict:
 		if slices.ContainsFunc(s.ours, func(h *handler) bool { return h.settings.TrustOptions != nil }) {
 			return "an address that is found without the edge's own trust options, which may be a proxy's or a forged one"
 		}
-	case trusts && (s.server.ClientIPHeaders == nil || slices.ContainsFunc(s.server.ClientIPHeaders, isForwardedFor)):
+	case trusts && readsForwardedFor:
 		return "the first entry of X-Forwarded-For, which any client can forge"
 	case slices.ContainsFunc(s.ours, func(h *handler) bool { return h.settings.HasProxies }):
 		return "the address of your proxy"
@@ -58,37 +63,48 @@ var (
 
 // clientIPReader names what reads Caddy's client_ip before h passes a request on, or returns "".
 func clientIPReader(h *handler, config []byte) string {
-	reads := h.name != "subroute" && !h.isOurs() && bytes.Contains(config, []byte("{http.vars.client_ip}"))
 	switch {
-	case h.route.match.any(func(m *matcher) bool {
-		return strings.Contains(m.condition, "client_ip") && clientIPReference.MatchString(m.condition)
-	}):
+	case h.route.match.any((*matcher).readsClientIP):
 		return "a matcher"
-	case h.name == "waf", // Coraza, whose config does not show it
-		reads && !deferredSetting.Match(config) && (h.name != "log_append" || earlySetting.Match(config)):
+	case h.name == "waf", readsClientIPEarly(h, config): // waf is Coraza, whose config does not show it
 		return "the handler " + h.name
 	default:
 		return ""
 	}
 }
 
+func (m *matcher) readsClientIP() bool {
+	return strings.Contains(m.condition, "client_ip") && clientIPReference.MatchString(m.condition)
+}
+
+func readsClientIPEarly(h *handler, config []byte) bool {
+	if h.name == "subroute" || h.isOurs() || !bytes.Contains(config, []byte("{http.vars.client_ip}")) {
+		return false
+	}
+	isLateLogField := h.name == "log_append" && !earlySetting.Match(config)
+	return !isLateLogField && !deferredSetting.Match(config)
+}
+
 // checkTrust finds trust options that have no effect, or that trust everybody.
 func checkTrust(s *site) {
 	trustsAll := serverTrustsAll(s.server)
 	for _, h := range s.ours {
-		hasProxies, alwaysAfterClient := serverMayTrust(s.server), true
+		hasProxies := serverMayTrust(s.server)
+		alwaysAfterClient := true
 		for r := range h.requests {
 			resolver := cmp.Or(r.resolver, h)
 			hasProxies = hasProxies || resolver.settings.HasProxies
-			alwaysAfterClient = alwaysAfterClient && resolver != h && !resolver.isEdge()
-			if trustsAll && !slices.Contains(resolver.settings.TrustOptions, "trusted_hops") {
+			isAfterClient := resolver != h && !resolver.isEdge()
+			alwaysAfterClient = alwaysAfterClient && isAfterClient
+			countsHops := slices.Contains(resolver.settings.TrustOptions, "trusted_hops")
+			if trustsAll && !countsHops {
 				s.warn("the server option trusted_proxies trusts every address, so any client can name its own, or with " +
 					"trusted_proxies_strict your proxy is recorded for all. List only your proxies there, or if their range is unknown and " +
 					"nothing can go around them, set trusted_hops.")
 			}
 		}
 		switch {
-		case len(h.requests) == 0:
+		case !h.isReached():
 		case alwaysAfterClient && h.settings.TrustOptions != nil:
 			s.warn("contember_client has already found the client, so these options of the later handler are unused: " +
 				strings.Join(h.settings.TrustOptions, ", ") + ". Move them to contember_client.")

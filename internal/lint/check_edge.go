@@ -13,9 +13,8 @@ const useShortcut = ". In place of each reverse_proxy that leads to the engine, 
 // checkBypass finds requests that get to the engine without passing an edge.
 func checkBypass(s *site) {
 	const harm = "forged headers reach the engine and raw tokens come back" + useShortcut
-	bare := filter(s.handlers, func(h *handler) bool { // the proxies that follow no edge
-		return h.forwards() && h.gets(func(r sampleRequest) bool { return r.edge == nil && !strings.HasPrefix(r.path, "/health") })
-	})
+	skipsEdge := func(r sampleRequest) bool { return r.edge == nil && !strings.HasPrefix(r.path, "/health") }
+	bare := filter(s.handlers, func(h *handler) bool { return h.forwards() && h.gets(skipsEdge) })
 	for _, edge := range filter(s.ours, (*handler).isEdge) {
 		// An edge that no sample has reached still has the proxy in its own route.
 		if following := edge.following(); len(following) > 0 && following[0].forwards() {
@@ -24,7 +23,8 @@ func checkBypass(s *site) {
 		proxies := engineProxies(edge.next)
 		// Nothing in a config says which upstream is the engine. If a block has taken all its
 		// requests from contember, another app is left behind the edge, and only its looks tell.
-		misplaced := len(proxies) > 0 && !slices.ContainsFunc(proxies, func(h *handler) bool { return h.isShortcutProxy() || looksLikeEngine(h) })
+		servesEngine := slices.ContainsFunc(proxies, func(h *handler) bool { return h.isShortcutProxy() || looksLikeEngine(h) })
+		misplaced := len(proxies) > 0 && !servesEngine
 		for _, h := range bare {
 			if slices.ContainsFunc(proxies, h.sharesUpstream) {
 				s.warn("some requests get to " + h.target() + " without passing contember, so " + harm)
@@ -56,7 +56,8 @@ var engineAddress = regexp.MustCompile(`contember|\bengine:|:(4000|1481)\b`)
 // looksLikeEngine reports whether a proxy has the engine's usual address, or is there for /tenant.
 func looksLikeEngine(proxy *handler) bool {
 	gets := func(path string) bool { return proxy.gets(func(r sampleRequest) bool { return r.path == path }) }
-	return engineAddress.MatchString(proxy.target()) || gets("/tenant") && !gets("/")
+	isForTenant := gets("/tenant") && !gets("/")
+	return isForTenant || engineAddress.MatchString(proxy.target())
 }
 
 // checkKey finds a key that goes to two upstreams, of which only one can be the engine, and
@@ -96,7 +97,8 @@ func checkErrorRoutes(s *site) {
 
 // checkLogCredentials finds a server that logs the key.
 func checkLogCredentials(s *site) {
-	if s.server.Logs != nil && s.server.Logs.ShouldLogCredentials && slices.ContainsFunc(s.ours, (*handler).isKeyed) {
+	logsCredentials := s.server.Logs != nil && s.server.Logs.ShouldLogCredentials
+	if logsCredentials && slices.ContainsFunc(s.ours, (*handler).isKeyed) {
 		s.warn("log_credentials is on, so reverse_proxy writes the backend key and opened sessions to the log whenever a client " +
 			"hangs up mid-reply; remove that server option")
 	}

@@ -38,7 +38,8 @@ func checkHeaders(s *site) {
 		for _, h := range engineProxies(edge.next) {
 			edits("header_up", h, edge)
 		}
-		if slices.ContainsFunc(edge.next, func(h *handler) bool { return h.forwards() && h.proxy().TrustedProxies != nil }) {
+		proxyTrusts := slices.ContainsFunc(edge.next, func(h *handler) bool { return h.forwards() && h.proxy().TrustedProxies != nil })
+		if proxyTrusts {
 			s.warn("trusted_proxies has no effect in a reverse_proxy after contember, so your proxies may be recorded as the clients. Move it into contember.")
 		}
 	}
@@ -49,7 +50,9 @@ func checkEarlierHeaders(s *site) {
 	hasOwnHeader := slices.ContainsFunc(s.ours, func(h *handler) bool { return slices.Contains(h.settings.TrustOptions, "client_ip_header") })
 	for _, edge := range s.ours {
 		for h := range edge.earlier {
-			switch names := h.editedHeaders("Origin", "Sec-Fetch-Site"); {
+			names := h.editedHeaders("Origin", "Sec-Fetch-Site")
+			setsClientIP := h.editedHeaders("X-Contember-Client-IP") != "" && h.headerOps().Set != nil
+			switch {
 			case edge.settings.Cookie && h.allowsCaching(false):
 				s.warn("a header directive runs after the edge has answered, and replaces its Cache-Control: no-store, so a " +
 					"cache may give one user's reply to the next. A deletion, >, ?, defer, match or intercept makes a whole block run that late. " +
@@ -58,12 +61,14 @@ func checkEarlierHeaders(s *site) {
 			case edge.settings.Cookie && names != "":
 				s.warn("request_header changes " + names + ", by which the edge keeps other origins from the session cookie. " +
 					"Remove that request_header, or make it a header_up.")
-			case !hasOwnHeader && h.editedHeaders("X-Contember-Client-IP") != "" && h.headerOps().Set != nil:
+			case setsClientIP && !hasOwnHeader:
 				s.warn("request_header sets X-Contember-Client-IP, which the edge replaces. Remove that request_header." + useOptions)
 			}
 		}
 	}
 }
+
+var requestMatchers = []string{"remote_ip", "header", "header_regexp", "expression"}
 
 // The second group is of those that only an edge with the key rewrites.
 var rewritten = regexp.MustCompile(`(?i)(?:^|[^\w.-])(remote_ip|X-Forwarded-For|(Authorization|User-Agent))\b`)
@@ -72,15 +77,22 @@ var rewritten = regexp.MustCompile(`(?i)(?:^|[^\w.-])(remote_ip|X-Forwarded-For|
 // Placeholders are safe, since they read the client's own request, so a name after a dot
 // does not count.
 func rewrittenInput(h *handler, r sampleRequest) string {
+	isKeyed := r.keyedBy != nil
+	startsRoute := h == h.route.handlers[0] // the matchers run only before that one
 	for _, m := range h.route.match.all() {
 		name, _, _ := strings.Cut(m.condition, " ")
+		if !startsRoute || !slices.Contains(requestMatchers, name) {
+			continue
+		}
 		for _, found := range rewritten.FindAllStringSubmatch(m.condition, -1) {
-			if h == h.route.handlers[0] && slices.Contains([]string{"remote_ip", "header", "header_regexp", "expression"}, name) && (found[2] == "" || r.keyedBy != nil) {
+			needsKey := found[2] != ""
+			if isKeyed || !needsKey {
 				return found[1]
 			}
 		}
 	}
-	if r.keyedBy != nil && (h.name == "authentication" || h.status() == http.StatusUnauthorized) {
+	authenticates := h.name == "authentication" || h.status() == http.StatusUnauthorized
+	if isKeyed && authenticates {
 		return "Authorization"
 	}
 	return ""

@@ -7,57 +7,105 @@ import (
 	"strings"
 )
 
+const withoutPrefix = " Inside handle_path, write paths without the prefix."
+
+// checkUnreached finds a guard to which no request gets, although no proxy of the engine is the cause.
+func checkUnreached(s *site) {
+	if slices.ContainsFunc(s.handlers, (*handler).isUnknownRewrite) {
+		return // it may lead anywhere
+	}
+	for _, h := range s.handlers {
+		isStockGuard := h.refuses() || h.mayRefuse() && !h.isPlugin()
+		if isStockGuard && h.shadowedBy == nil && h.isOutOfReach() {
+			s.warn(h.guardName() + " protects nothing, since no request gets to it. Move it into the block that gets " +
+				"its requests, above what answers them." + withoutPrefix)
+		}
+	}
+}
+
 // checkShadowed finds handlers that are written for some of the engine's requests, but come
 // after the proxy that answers those. That is a fault if they are left with nothing to do, or
 // if they might have run before a reverse_proxy in the place of a contember_proxy.
 func checkShadowed(s *site) {
-	const stripped = " Inside handle_path, write paths without the prefix."
-	lastApp, rewrites := make(map[bool]int), false // the first is for the routes, and for the error routes
+	lastApp := make(map[bool]int) // its position, by whether it is in the error routes
 	for _, h := range s.handlers {
-		if len(h.requests) > 0 && (h.answers() && !h.refuses() && !h.isForwardAuth() || h.isPlugin()) {
+		if h.isReached() && h.mayBeApp() {
 			lastApp[h.route.inErrors] = h.position
 		}
-		rewrites = rewrites || h.name == "rewrite" && h.strippedPrefix() == ""
 	}
 	for _, h := range s.handlers {
-		if h.shadowedBy == nil && (h.refuses() || h.mayRefuse() && !h.isPlugin()) && !rewrites && h.isOutOfReach() {
-			s.warn(h.guardName() + " protects nothing, since no request gets to it. Move it into the block that gets " +
-				"its requests, above what answers them." + stripped)
-		}
+		precedesApp := h.position <= lastApp[h.route.inErrors]
 		for _, proxy := range h.shadowedBy {
-			overtaken := h.route.list == proxy.route.list && proxy.isShortcutProxy()
-			switch {
-			case h.isGuard() && overtaken:
-				s.warn("contember_proxy runs before " + h.guardName() + ", so the engine's requests skip that guard. " +
-					"Add this as the last order option: order contember_proxy before reverse_proxy. In a route block, move the guard up instead. " +
-					"If it is not meant for the engine, put contember_proxy in a handle block.")
-			case (h.isGuard() || h.limitsBody()) && h.position > lastApp[h.route.inErrors], (h.refuses() || h.mayRefuse() || h.limitsBody()) && len(h.requests) == 0:
-				s.warn(h.guardName() + " protects nothing, since " + proxy.target() + " gets its requests first. Move it into " +
-					"the block that has the engine's proxy, above that." + stripped)
-			// A snippet that picks the engine by host may have h for its other sites.
-			case h.forwards() && len(h.requests) == 0 && (!proxy.route.match.any((*matcher).isHost) || h.route.match.any((*matcher).isHost)):
-				cause, standby := "an earlier one, to "+proxy.target()+", takes them; one in a block counts as earlier.", " "+useOneProxy
-				if overtaken && !h.isShortcutProxy() {
-					cause, standby = "contember_proxy takes them. Outside a route block it sorts first, even if it is written later.", ""
-				}
-				s.warn("a proxy is unused: no request gets to " + h.target() + " through it, since " + cause +
-					" Put the one that should get them in a handle block with a matcher." + standby)
-			case h.forwards() && overtaken && !h.isShortcutProxy() && mightSortFirst(h, proxy):
-				s.warn("some requests for " + h.target() + " also match contember_proxy, which sorts before every reverse_proxy " +
-					"and sends them to the engine. Put the one that should get them in a handle block.")
+			warnOfShadowedGuard(s, h, proxy, precedesApp)
+			if h.forwards() {
+				warnOfShadowedProxy(s, h, proxy)
 			}
 		}
 	}
 }
 
+// warnOfShadowedGuard takes whether some app follows h, which h may be there to protect.
+func warnOfShadowedGuard(s *site, h, proxy *handler, precedesApp bool) {
+	guardsNoApp := (h.isGuard() || h.limitsBody()) && !precedesApp
+	getsNoRequest := (h.refusesAny() || h.limitsBody()) && !h.isReached()
+	switch {
+	case h.isGuard() && proxy.overtakes(h):
+		s.warn("contember_proxy runs before " + h.guardName() + ", so the engine's requests skip that guard. " +
+			"Add this as the last order option: order contember_proxy before reverse_proxy. In a route block, move the guard up instead. " +
+			"If it is not meant for the engine, put contember_proxy in a handle block.")
+	case guardsNoApp, getsNoRequest:
+		s.warn(h.guardName() + " protects nothing, since " + proxy.target() + " gets its requests first. Move it into " +
+			"the block that has the engine's proxy, above that." + withoutPrefix)
+	}
+}
+
+func warnOfShadowedProxy(s *site, h, proxy *handler) {
+	// A snippet that picks the engine by host may have h for its other sites.
+	mayServeOtherSites := proxy.route.match.any((*matcher).isHost) && !h.route.match.any((*matcher).isHost)
+	isUnused := !h.isReached() && !mayServeOtherSites
+	isOvertaken := proxy.overtakes(h) && !h.isShortcutProxy()
+
+	unused := "a proxy is unused: no request gets to " + h.target() + " through it, since "
+	const useBlock = " Put the one that should get them in a handle block with a matcher."
+	switch {
+	case isUnused && isOvertaken:
+		s.warn(unused + "contember_proxy takes them. Outside a route block it sorts first, even if it is written later." + useBlock)
+	case isUnused:
+		s.warn(unused + "an earlier one, to " + proxy.target() + ", takes them; one in a block counts as earlier." + useBlock + " " + useOneProxy)
+	case isOvertaken && mightSortFirst(h, proxy):
+		s.warn("some requests for " + h.target() + " also match contember_proxy, which sorts before every reverse_proxy " +
+			"and sends them to the engine. Put the one that should get them in a handle block.")
+	}
+}
+
+// overtakes reports whether h is a contember_proxy that Caddy may have sorted before later.
+func (h *handler) overtakes(later *handler) bool {
+	return h.isShortcutProxy() && h.route.list == later.route.list
+}
+
+// mayBeApp reports whether h may serve something that is worth a guard.
+func (h *handler) mayBeApp() bool {
+	serves := h.answers() && !h.refuses() && !h.isForwardAuth()
+	return serves || h.isPlugin()
+}
+
 // isGuard tells a guard from a refusal that is the site's answer to all other paths.
 func (h *handler) isGuard() bool {
-	for block := h; h.refuses() && block != nil && block.route.match == nil && len(block.route.list.routes) == 1; {
-		if block = block.route.list.parent; block != nil && !block.route.terminal && block.route.match.any((*matcher).isCondition) {
-			return true
-		}
+	if !h.refuses() {
+		return h.mayRefuse()
 	}
-	return h.mayRefuse() || h.refuses() && h.route.match != nil
+	return h.route.match != nil || h.isAloneInConditionalBlock()
+}
+
+// isAloneInConditionalBlock reports whether h is all that a block does, and that block looks at more than the path.
+func (h *handler) isAloneInConditionalBlock() bool {
+	block := h.route.list.parent
+	isAlone := h.route.match == nil && len(h.route.list.routes) == 1
+	if block == nil || !isAlone {
+		return false
+	}
+	isConditional := !block.route.terminal && block.route.match.any((*matcher).isCondition)
+	return isConditional || block.isAloneInConditionalBlock()
 }
 
 var innerWildcard = regexp.MustCompile(`\*.|[?[{%]`)
@@ -66,15 +114,15 @@ var innerWildcard = regexp.MustCompile(`\*.|[?[{%]`)
 // prefix twice. Other sites or other callers of a named route may have a use for it.
 func (h *handler) isOutOfReach() bool {
 	for block := h; block != nil; block = block.route.list.parent {
-		if block.name == "invoke" || block.route.match.any(func(m *matcher) bool {
-			return m.isHost() && !block.route.terminal || slices.ContainsFunc(m.paths, innerWildcard.MatchString)
-		}) {
+		isForOtherSites := !block.route.terminal && block.route.match.any((*matcher).isHost)
+		lacksSamples := block.route.match.any(func(m *matcher) bool {
+			return slices.ContainsFunc(m.paths, innerWildcard.MatchString)
+		})
+		if block.name == "invoke" || isForOtherSites || lacksSamples {
 			return false
 		}
 	}
-	return !h.gets(func(r sampleRequest) bool {
-		return r.sent == r.path || !strings.HasPrefix(r.path, strings.TrimSuffix(r.sent, r.path)+"/")
-	})
+	return !h.gets(func(r sampleRequest) bool { return !r.hadPrefixTwice() })
 }
 
 // mightSortFirst reports whether Caddy might have put h before a reverse_proxy in the place of
@@ -91,21 +139,24 @@ var enginePath = regexp.MustCompile(`(?i)^/(tenant|import|export|(system|actions
 func checkSpelling(s *site) {
 	guards := make(map[string][]*handler) // by the path that the client sent
 	for h, r := range s.visits {
-		if h.refuses() || h.mayRefuse() {
+		if h.refusesAny() {
 			guards[r.sent] = appendOnce(guards[r.sent], h)
 		}
 	}
 	examples := make(map[*handler]string) // one for each guard is enough
 	for h, r := range s.visits {
-		if !h.forwards() || r.edge == nil || !enginePath.MatchString(r.path) {
+		goesToEngine := h.forwards() && r.edge != nil && enginePath.MatchString(r.path)
+		if !goesToEngine {
 			continue
 		}
 		usual := guards[usualSpelling(r.sent)]
 		for _, guard := range usual {
 			// A second directive of the guard's kind may be there for this spelling.
-			if !slices.ContainsFunc(guards[r.sent], func(other *handler) bool {
-				return other == guard || other.name == guard.name && !slices.Contains(usual, other)
-			}) {
+			isCovered := slices.ContainsFunc(guards[r.sent], func(other *handler) bool {
+				standsIn := other.name == guard.name && !slices.Contains(usual, other)
+				return other == guard || standsIn
+			})
+			if !isCovered {
 				examples[guard] = max(examples[guard], r.sent)
 			}
 		}

@@ -38,6 +38,8 @@ func (h *handler) gets(such func(sampleRequest) bool) bool {
 	return slices.ContainsFunc(slices.Collect(maps.Keys(h.requests)), such)
 }
 
+func (h *handler) isReached() bool { return len(h.requests) > 0 }
+
 func (h *handler) isBlock() bool {
 	return h.lists != nil && (h.name == "subroute" || h.name == "invoke")
 }
@@ -52,22 +54,26 @@ func (h *handler) following() []*handler {
 
 // matters reports whether h can change what a check sees.
 func (h *handler) matters() bool {
-	return h.isOurs() || h.answers() || h.passesOn || h.headerOps() != nil || h.strippedPrefix() != "" || h.mayRefuse() ||
-		h.clientIPReader != "" || h.limitsBody() || h.allowsCaching(false) ||
-		slices.ContainsFunc(h.lists, func(list *routeList) bool { return len(list.byPrefix) > 0 })
+	endsRequests := h.answers() || h.passesOn || h.mayRefuse() || h.limitsBody()
+	edits := h.headerOps() != nil || h.strippedPrefix() != "" || h.allowsCaching(false)
+	holdsRoutesThatMatter := slices.ContainsFunc(h.lists, func(list *routeList) bool { return len(list.byPrefix) > 0 })
+	return h.isOurs() || h.clientIPReader != "" || endsRequests || edits || holdsRoutesThatMatter
 }
+
+var answeringModules = []string{"reverse_proxy", "static_response", "error", "file_server", "metrics", "copy_response"}
 
 // answers reports whether h ends a request. A proxy's response routes may go on.
 func (h *handler) answers() bool {
-	return slices.Contains([]string{"reverse_proxy", "static_response", "error", "file_server", "metrics", "copy_response"}, h.name) &&
-		h.status() != http.StatusEarlyHints && !h.passesOn
+	goesOn := h.status() == http.StatusEarlyHints || h.passesOn
+	return slices.Contains(answeringModules, h.name) && !goesOn
 }
 
 // status is that of a fixed reply, or 0. An abort counts as a refusal.
 func (h *handler) status() (status int) {
 	switch module := h.module.(type) {
 	case *caddyhttp.StaticResponse:
-		if status, _ = strconv.Atoi(module.StatusCode.String()); module.Abort {
+		status, _ = strconv.Atoi(module.StatusCode.String())
+		if module.Abort {
 			status = http.StatusForbidden
 		}
 	case *caddyhttp.StaticError:
@@ -102,8 +108,12 @@ func (h *handler) mayRefuse() bool {
 	return h.name == "authentication" || h.isForwardAuth() || h.isPlugin()
 }
 
+// refusesAny reports whether h refuses all requests, or may refuse some.
+func (h *handler) refusesAny() bool { return h.refuses() || h.mayRefuse() }
+
 func (h *handler) isPlugin() bool {
-	return !h.isOurs() && !strings.HasPrefix(reflect.Indirect(reflect.ValueOf(h.module)).Type().PkgPath(), "github.com/caddyserver/caddy/")
+	pkg := reflect.Indirect(reflect.ValueOf(h.module)).Type().PkgPath()
+	return !h.isOurs() && !strings.HasPrefix(pkg, "github.com/caddyserver/caddy/")
 }
 
 func (h *handler) limitsBody() bool { return h.name == "request_body" }
@@ -131,6 +141,9 @@ func (h *handler) strippedPrefix() string {
 	return ""
 }
 
+// isUnknownRewrite reports whether h is a rewrite that the simulator does not follow.
+func (h *handler) isUnknownRewrite() bool { return h.name == "rewrite" && h.strippedPrefix() == "" }
+
 // proxy returns nil for any other handler.
 func (h *handler) proxy() *reverseproxy.Handler {
 	proxy, _ := h.module.(*reverseproxy.Handler)
@@ -139,7 +152,9 @@ func (h *handler) proxy() *reverseproxy.Handler {
 
 // isForwardAuth reports whether h is what forward_auth expands to.
 func (h *handler) isForwardAuth() bool {
-	return h.lists != nil && h.proxy() != nil && h.proxy().Rewrite != nil && h.proxy().Rewrite.Method == http.MethodGet
+	proxy := h.proxy()
+	asksWithGet := proxy != nil && proxy.Rewrite != nil && proxy.Rewrite.Method == http.MethodGet
+	return asksWithGet && h.lists != nil
 }
 
 // forwards reports whether h is a proxy that serves requests, and is no guard.
@@ -150,5 +165,9 @@ func (h *handler) forwards() bool { return h.proxy() != nil && !h.isForwardAuth(
 // with the two directives has written the same config.
 func (h *handler) isShortcutProxy() bool {
 	i := slices.Index(h.route.handlers, h)
-	return i > 0 && h.route.handlers[i-1].isEdge() && h.route.handlers[i-1].settings.HasPresets && h.proxy() != nil && h.proxy().TransportRaw != nil
+	if i == 0 || h.proxy() == nil {
+		return false
+	}
+	previous := h.route.handlers[i-1]
+	return previous.isEdge() && previous.settings.HasPresets && h.proxy().TransportRaw != nil
 }

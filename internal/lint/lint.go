@@ -23,11 +23,12 @@ type Settings struct {
 	HasProxies       bool     // they trust some address
 	NeedsTrustedPeer bool     // some option does nothing otherwise
 
-	IsEdge       bool     // it is no contember_client
-	Keyed, Seals bool     // it adds the backend key, and seals what that mints
-	Cookie       bool     // it has sessions cookie
-	HasPresets   bool     // it sets each option that contember_proxy would preset
-	Headers      []string // that it sets for the engine
+	IsEdge     bool     // it is no contember_client
+	Keyed      bool     // it adds the backend key
+	Seals      bool     // it seals what that mints
+	Cookie     bool     // it has sessions cookie
+	HasPresets bool     // it sets each option that contember_proxy would preset
+	Headers    []string // that it sets for the engine
 }
 
 // SettingsOf returns nil for a handler that is not ours. Its argument may be unprovisioned.
@@ -46,14 +47,20 @@ var lastChecked atomic.Value
 // config, and the others report nothing.
 func Check(ctx caddy.Context, settingsOf SettingsOf) (report Report) {
 	for _, module := range ctx.Modules() {
-		if app, ok := module.(*caddyhttp.App); ok && lastChecked.Swap(weak.Make(app)) != weak.Make(app) {
-			for _, server := range app.Servers {
-				report.try(func() {
-					for _, site := range readSites(server, settingsOf) {
-						report.try(func() { report.checkSite(site) })
-					}
-				})
-			}
+		app, ok := module.(*caddyhttp.App)
+		if !ok {
+			continue
+		}
+		isChecked := lastChecked.Swap(weak.Make(app)) == weak.Make(app)
+		if isChecked {
+			continue
+		}
+		for _, server := range app.Servers {
+			report.try(func() {
+				for _, site := range readSites(server, settingsOf) {
+					report.try(func() { report.checkSite(site) })
+				}
+			})
 		}
 	}
 	// One site may be on several servers.
@@ -78,16 +85,17 @@ func (report *Report) checkSite(s *site) {
 	checkLogCredentials(s)
 	checks := []func(*site){checkKey, checkErrorRoutes, checkHeaders, checkEarlierHeaders, checkClientIP, checkTrust}
 	if simulate(s) {
-		checks = append(checks, checkBypass, checkShadowed, checkSpelling) // these draw on where no request got to
+		checks = append(checks, checkBypass, checkUnreached, checkShadowed, checkSpelling) // these draw on where no request got to
 	} else {
 		report.Notes = append(report.Notes, s.label+"the site has too many branches for its layout to be checked in full")
 	}
 	for _, check := range checks {
 		check(s)
 	}
-	if slices.ContainsFunc(s.handlers, func(h *handler) bool {
+	hasKeylessShortcut := slices.ContainsFunc(s.handlers, func(h *handler) bool {
 		return h.isShortcutProxy() && h.gets(func(r sampleRequest) bool { return r.keyedBy == nil })
-	}) {
+	})
+	if hasKeylessShortcut {
 		report.Notes = append(report.Notes, s.label+"contember_proxy has no api_key, so it only finds the client and replaces the "+
 			"client headers. It adds no key and seals no token, and the engine records neither a forwarder nor a private client "+
 			"unless the caller's own key is flagged.")

@@ -64,8 +64,11 @@ func newMatcher(module any) *matcher {
 		m.not = readMatchers(module.MatcherSets, module.MatcherSetsRaw)
 	default:
 		config, _ := json.Marshal(module) // it came from JSON
-		m.condition = caddy.GetModuleName(module) + " " + string(config)
-		if name := caddy.GetModuleName(module); (name == "host" || name == "method") && !bytes.ContainsAny(config, "*{") {
+		name := caddy.GetModuleName(module)
+		m.condition = name + " " + string(config)
+		isAttribute := name == "host" || name == "method"
+		isLiteral := !bytes.ContainsAny(config, "*{")
+		if isAttribute && isLiteral {
 			m.attribute = name
 			_ = json.Unmarshal(bytes.ToLower(config), &m.values) // both are lists of strings
 		}
@@ -81,15 +84,16 @@ func newMatcher(module any) *matcher {
 
 // excludes reports whether no request can match both m and other.
 func (m *matcher) excludes(other *matcher) bool {
-	return m.attribute != "" && m.attribute == other.attribute &&
-		!slices.ContainsFunc(m.values, func(value string) bool { return slices.Contains(other.values, value) })
+	sameAttribute := m.attribute != "" && m.attribute == other.attribute
+	return sameAttribute && !slices.ContainsFunc(m.values, func(value string) bool { return slices.Contains(other.values, value) })
 }
 
 // all lists the matchers in sets, negated ones too.
 func (sets matcherSets) all() (all []*matcher) {
 	for _, set := range sets {
 		for _, m := range set {
-			all = append(append(all, m), m.not.all()...)
+			all = append(all, m)
+			all = append(all, m.not.all()...)
 		}
 	}
 	return all
@@ -123,7 +127,10 @@ func (sets matcherSets) pathPrefixes() (prefixes []string) {
 // isPlainPath reports whether sets are what a path in a directive's own line becomes.
 func (sets matcherSets) isPlainPath() bool {
 	all := sets.all()
-	return len(all) == 1 && len(all[0].paths) == 1 && all[0].condition == "" && strings.HasPrefix(all[0].paths[0], "/")
+	if len(all) != 1 || all[0].condition != "" {
+		return false
+	}
+	return len(all[0].paths) == 1 && strings.HasPrefix(all[0].paths[0], "/")
 }
 
 var matchContext = context.WithValue(context.Background(), caddy.ReplacerCtxKey, caddy.NewEmptyReplacer())
@@ -143,6 +150,10 @@ var statusList = regexp.MustCompile(`^((\{http.error.status_code\} (in \[[\d, ]+
 // excludesStatus reports whether m is sure not to match an error with a status; 0 is any.
 func (m *matcher) excludesStatus(status int) bool {
 	module, ok := m.module.(*caddyhttp.MatchExpression)
-	return ok && status != 0 && statusList.MatchString(module.Expr) &&
-		!strings.Contains(module.Expr, strconv.Itoa(status)) && !strings.Contains(module.Expr, ">= "+strconv.Itoa(status/100))
+	if !ok || status == 0 || !statusList.MatchString(module.Expr) {
+		return false
+	}
+	namesStatus := strings.Contains(module.Expr, strconv.Itoa(status))
+	namesClass := strings.Contains(module.Expr, ">= "+strconv.Itoa(status/100))
+	return !namesStatus && !namesClass
 }

@@ -15,7 +15,8 @@ func samplePaths(site *site) []string {
 	fillings := []string{"", "x"}
 	for _, h := range filter(site.handlers, (*handler).forwards) {
 		for _, m := range h.route.match.all() {
-			if len(m.paths) > 0 && strings.HasPrefix(m.paths[0], "*") && len(fillings) < maxFillings {
+			isSuffix := len(m.paths) > 0 && strings.HasPrefix(m.paths[0], "*")
+			if isSuffix && len(fillings) < maxFillings {
 				fillings = append(fillings, "x"+m.paths[0][1:])
 			}
 		}

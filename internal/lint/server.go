@@ -19,14 +19,16 @@ import (
 // loaded that setting, it is only in a private field.
 func serverMayTrust(server *caddyhttp.Server) bool {
 	source := reflect.ValueOf(server).Elem().FieldByName("trustedProxies")
-	return server.TrustedProxiesUnix || server.TrustedProxiesRaw != nil || !source.IsValid() || !source.IsZero()
+	lacksSource := source.IsValid() && source.IsZero() && server.TrustedProxiesRaw == nil
+	return server.TrustedProxiesUnix || !lacksSource
 }
 
 // serverTrustsAll reports whether a server's trusted_proxies are there to trust everybody. It is for
 // the time of loading, when Caddy may not have got to this server yet.
 func serverTrustsAll(server *caddyhttp.Server) bool {
 	var static caddyhttp.StaticIPRange
-	if json.Unmarshal(server.TrustedProxiesRaw, &static) == nil && static.Provision(caddy.Context{}) == nil {
+	isUnloadedList := json.Unmarshal(server.TrustedProxiesRaw, &static) == nil && static.Provision(caddy.Context{}) == nil
+	if isUnloadedList {
 		return slices.ContainsFunc(static.GetIPRanges(nil), chain.CoversAll)
 	}
 	r := &http.Request{URL: new(url.URL)}

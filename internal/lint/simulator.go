@@ -26,19 +26,29 @@ type sampleRequest struct {
 // forEngine reports whether r is as an edge has prepared it.
 func (r sampleRequest) forEngine() bool { return r.edge != nil && !r.dropped }
 
+// hadPrefixTwice reports whether the prefix that was stripped from r stands in its path once more.
+func (r sampleRequest) hadPrefixTwice() bool {
+	prefix := strings.TrimSuffix(r.sent, r.path)
+	return r.sent != r.path && strings.HasPrefix(r.path, prefix+"/")
+}
+
 // after returns r as h passes it on.
 func (r sampleRequest) after(h *handler) sampleRequest {
 	if h.isOurs() && r.resolver == nil {
 		r.resolver = h
 	}
 	if h.isEdge() {
-		// An edge also puts back a key that was dropped, and then answers for it.
-		if r.keyedBy == nil && h.isKeyed() || r.keyedBy != nil && r.dropped {
+		addsKey := r.keyedBy == nil && h.isKeyed()
+		restoresKey := r.keyedBy != nil && r.dropped // and then answers for it
+		if addsKey || restoresKey {
 			r.keyedBy = h
 		}
-		r.edge, r.dropped = h, false
+		r.edge = h
+		r.dropped = false
 	}
-	r.dropped = r.dropped || h.proxy() == nil && h.dropsCredential()
+	if h.proxy() == nil && h.dropsCredential() {
+		r.dropped = true
+	}
 	if prefix := h.strippedPrefix(); prefix != "" {
 		r.path = "/" + strings.TrimPrefix(strings.TrimPrefix(r.path, prefix), "/")
 	}
@@ -63,14 +73,18 @@ type simulator struct {
 // simulate notes at each handler what got to it. It reports false if it ran out of steps, or a named route was not read.
 func simulate(site *site) bool {
 	s := &simulator{
-		site: site, stepsLeft: stepsPerSite + stepsPerHandler*len(site.handlers),
-		assumptions: make(map[string]bool), groups: make(map[string]bool), pathAt: make(map[*handler]string),
+		site:        site,
+		stepsLeft:   stepsPerSite + stepsPerHandler*len(site.handlers),
+		assumptions: make(map[string]bool),
+		groups:      make(map[string]bool),
+		pathAt:      make(map[*handler]string),
 	}
 	for _, path := range samplePaths(site) {
 		s.runRoutes(site.routes, 0, sampleRequest{sent: path, path: path}, ignore)
 		s.runErrorRoutes(path, nil, 0)
 	}
-	if s.stepsLeft > 0 && !slices.ContainsFunc(site.handlers, func(h *handler) bool { return h.name == "invoke" && h.lists == nil }) {
+	hasUnreadRoute := slices.ContainsFunc(site.handlers, func(h *handler) bool { return h.name == "invoke" && h.lists == nil })
+	if s.stepsLeft > 0 && !hasUnreadRoute {
 		return true
 	}
 	// What is wrong within the route of one of our handlers can still be found.
@@ -134,7 +148,8 @@ func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(
 		return
 	}
 	h := handlers[0]
-	h.requests[r], s.pathAt[h] = true, r.path
+	h.requests[r] = true
+	s.pathAt[h] = r.path
 	defer delete(s.pathAt, h)
 	if h.isEdge() {
 		maps.Copy(h.earlier, s.pathAt)
@@ -182,7 +197,8 @@ func (s *simulator) shadowRoutes(proxy *handler, list *routeList, from int, path
 
 func (s *simulator) shadowHandlers(proxy *handler, handlers []*handler, path string) {
 	for _, h := range handlers {
-		if h.shadowedBy = appendOnce(h.shadowedBy, proxy); h.isBlock() {
+		h.shadowedBy = appendOnce(h.shadowedBy, proxy)
+		if h.isBlock() {
 			s.shadowRoutes(proxy, h.lists[0], 0, path)
 		}
 	}
@@ -191,7 +207,8 @@ func (s *simulator) shadowHandlers(proxy *handler, handlers []*handler, path str
 // branch calls follow once for each answer to a condition that is still possible.
 func (s *simulator) branch(m *matcher, follow func()) {
 	if !slices.ContainsFunc(s.holding, m.excludes) {
-		s.assumptions[m.condition], s.holding = true, append(s.holding, m)
+		s.assumptions[m.condition] = true
+		s.holding = append(s.holding, m)
 		follow()
 		s.holding = s.holding[:len(s.holding)-1]
 	}
@@ -221,8 +238,11 @@ func (s *simulator) match(sets matcherSets, path string) (matches bool, unknown 
 
 func (s *simulator) matchAll(set []*matcher, path string) (matches bool, unknown *matcher) {
 	// Paths come first, since one that does not match spares all branching.
-	if slices.ContainsFunc(set, func(m *matcher) bool { return m.paths != nil && !m.matchesPath(path) || m.excludesStatus(s.status) }) {
-		return false, nil
+	for _, m := range set {
+		excludesPath := m.paths != nil && !m.matchesPath(path)
+		if excludesPath || m.excludesStatus(s.status) {
+			return false, nil
+		}
 	}
 	for _, m := range set {
 		switch {
@@ -237,9 +257,11 @@ func (s *simulator) matchAll(set []*matcher, path string) (matches bool, unknown
 				return false, nil
 			}
 		case m.condition != "":
-			if holds, assumed := s.assumptions[m.condition]; !assumed {
+			holds, assumed := s.assumptions[m.condition]
+			if !assumed {
 				return false, m
-			} else if !holds {
+			}
+			if !holds {
 				return false, nil
 			}
 		}

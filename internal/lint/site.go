@@ -1,7 +1,6 @@
 package lint
 
 import (
-	"cmp"
 	"slices"
 	"strings"
 
@@ -21,29 +20,43 @@ type site struct {
 func readSites(server *caddyhttp.Server, settingsOf SettingsOf) (sites []*site) {
 	reader := &routeReader{named: server.NamedRoutes, settingsOf: settingsOf}
 	routes := reader.read(server.Routes).routes
-	reader.inErrors = true
-	routes = append(routes, reader.read(cmp.Or(server.Errors, new(caddyhttp.HTTPErrorConfig)).Routes).routes...)
+	if server.Errors != nil {
+		reader.inErrors = true
+		routes = append(routes, reader.read(server.Errors.Routes).routes...)
+	}
 
 	// A Caddyfile's site is a terminal route, unless the server has no other.
-	whole := slices.ContainsFunc(routes, func(r *route) bool { return !r.terminal && slices.ContainsFunc(allHandlers(r), (*handler).isOurs) })
+	isOneSite := slices.ContainsFunc(routes, func(r *route) bool {
+		return !r.terminal && slices.ContainsFunc(allHandlers(r), (*handler).isOurs)
+	})
 	byLabel := make(map[string][]*route)
 	for _, r := range routes {
 		var label string
-		for _, m := range slices.Concat(r.match...) {
-			if hosts, ok := m.module.(*caddyhttp.MatchHost); ok && !whole {
-				label = strings.Join(sortedSet(*hosts), ", ") + ": "
-			}
+		if !isOneSite {
+			label = hostsLabel(r)
 		}
 		byLabel[label] = append(byLabel[label], r)
 	}
 	for label, routes := range byLabel {
 		s := &site{server: server, handlers: allHandlers(routes...), label: label}
-		if s.ours = filter(s.handlers, (*handler).isOurs); len(s.ours) > 0 {
-			s.routes = newRouteList(filter(routes, func(r *route) bool { return !r.inErrors }))
-			s.errors, sites = newRouteList(routes[len(s.routes.routes):]), append(sites, s)
+		s.ours = filter(s.handlers, (*handler).isOurs)
+		if len(s.ours) == 0 {
+			continue
 		}
+		s.routes = newRouteList(filter(routes, func(r *route) bool { return !r.inErrors }))
+		s.errors = newRouteList(filter(routes, func(r *route) bool { return r.inErrors }))
+		sites = append(sites, s)
 	}
 	return sites
+}
+
+func hostsLabel(r *route) (label string) {
+	for _, m := range slices.Concat(r.match...) {
+		if hosts, ok := m.module.(*caddyhttp.MatchHost); ok {
+			label = strings.Join(sortedSet(*hosts), ", ") + ": "
+		}
+	}
+	return label
 }
 
 // visits yields each handler, in order, with each sample request that got to it.

@@ -38,7 +38,9 @@ type routeList struct {
 func newRouteList(routes []*route) *routeList {
 	list := &routeList{routes: routes, byPrefix: make(map[string][]int)}
 	for i, r := range routes {
-		if r.list, r.index = list, i; !r.matters() {
+		r.list = list
+		r.index = i
+		if !r.matters() {
 			continue
 		}
 		for _, prefix := range r.match.pathPrefixes() {
@@ -65,7 +67,11 @@ func (list *routeList) next(from int, path string) (first *route) {
 			continue
 		}
 		indexes := list.byPrefix[path[:length]]
-		if i, _ := slices.BinarySearch(indexes, from); i < len(indexes) && (first == nil || indexes[i] < first.index) {
+		i, _ := slices.BinarySearch(indexes, from)
+		if i == len(indexes) {
+			continue
+		}
+		if first == nil || indexes[i] < first.index {
 			first = list.routes[indexes[i]]
 		}
 	}
@@ -80,17 +86,23 @@ const maxInvoked = 10_000 // since named routes that invoke others twice multipl
 // validate" only provisions. So routes are read in the middle of loading, when the
 // earlier ones have modules and the later ones still have JSON.
 type routeReader struct {
-	named          map[string]*caddyhttp.Route
-	settingsOf     SettingsOf
-	invoking       []string // the named routes that are being read, which may invoke each other in a circle
-	count, invoked int      // the handlers and the named routes so far
-	inErrors       bool
+	named      map[string]*caddyhttp.Route
+	settingsOf SettingsOf
+	invoking   []string // the named routes that are being read, which may invoke each other in a circle
+	invoked    int      // the named routes so far
+	count      int      // the handlers so far
+	inErrors   bool
 }
 
 func (rr *routeReader) read(sources caddyhttp.RouteList) *routeList {
 	var routes []*route
 	for _, source := range sources {
-		r := &route{match: readMatchers(source.MatcherSets, source.MatcherSetsRaw), group: source.Group, terminal: source.Terminal, inErrors: rr.inErrors}
+		r := &route{
+			match:    readMatchers(source.MatcherSets, source.MatcherSetsRaw),
+			group:    source.Group,
+			terminal: source.Terminal,
+			inErrors: rr.inErrors,
+		}
 		for _, module := range source.Handlers {
 			config, _ := json.Marshal(module) // it came from JSON
 			rr.addHandler(r, module, config)
@@ -106,28 +118,48 @@ func (rr *routeReader) read(sources caddyhttp.RouteList) *routeList {
 }
 
 func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler, config json.RawMessage) {
-	h := &handler{module: module, name: caddy.GetModuleName(module), settings: rr.settingsOf(module), route: r, position: rr.count}
-	h.requests, h.earlier = make(map[sampleRequest]bool), make(map[*handler]string)
-	h.clientIPReader, h.passesOn = clientIPReader(h, config), h.name == "file_server" && bytes.Contains(config, []byte(`"pass_thru"`))
-	r.handlers, rr.count = append(r.handlers, h), rr.count+1
+	h := &handler{
+		module:   module,
+		name:     caddy.GetModuleName(module),
+		settings: rr.settingsOf(module),
+		route:    r,
+		position: rr.count,
+		requests: make(map[sampleRequest]bool),
+		earlier:  make(map[*handler]string),
+	}
+	h.clientIPReader = clientIPReader(h, config)
+	h.passesOn = h.name == "file_server" && bytes.Contains(config, []byte(`"pass_thru"`))
+	r.handlers = append(r.handlers, h)
+	rr.count++
 
 	switch module := module.(type) {
 	case *caddyhttp.Subroute:
 		h.lists = []*routeList{rr.read(module.Routes)}
 	case *caddyhttp.Invoke:
-		if target := rr.named[module.Name]; target != nil && rr.invoked < maxInvoked && !slices.Contains(rr.invoking, module.Name) {
-			rr.invoking, rr.invoked = append(rr.invoking, module.Name), rr.invoked+1
-			h.lists = []*routeList{rr.read(caddyhttp.RouteList{*target})}
-			rr.invoking = rr.invoking[:len(rr.invoking)-1]
-		}
+		h.lists = rr.readNamed(module.Name)
 	case *intercept.Intercept:
 		h.lists = rr.readResponses(module.HandleResponse)
 	case *reverseproxy.Handler:
-		h.upstreams, h.lists = upstreamNames(module), rr.readResponses(module.HandleResponse)
+		h.upstreams = upstreamNames(module)
+		h.lists = rr.readResponses(module.HandleResponse)
 	}
 	for _, list := range h.lists {
 		list.parent = h
 	}
+}
+
+// readNamed returns nil for a named route that it does not read.
+func (rr *routeReader) readNamed(name string) []*routeList {
+	target := rr.named[name]
+	isCircle := slices.Contains(rr.invoking, name)
+	if target == nil || isCircle || rr.invoked >= maxInvoked {
+		return nil
+	}
+	rr.invoked++
+	rr.invoking = append(rr.invoking, name)
+	list := rr.read(caddyhttp.RouteList{*target})
+	rr.invoking = rr.invoking[:len(rr.invoking)-1]
+	return []*routeList{list}
 }
 
 func (rr *routeReader) readResponses(responses []caddyhttp.ResponseHandler) (lists []*routeList) {

@@ -17,7 +17,8 @@ func upstreamNames(proxy *reverseproxy.Handler) (names []string) {
 	for _, upstream := range proxy.Upstreams {
 		names = append(names, upstream.Dial)
 	}
-	if source := cmp.Or[any](proxy.DynamicUpstreams, decodeInline("http.reverse_proxy.upstreams", "source", proxy.DynamicUpstreamsRaw)); source != nil {
+	unloaded := decodeInline("http.reverse_proxy.upstreams", "source", proxy.DynamicUpstreamsRaw)
+	if source := cmp.Or[any](proxy.DynamicUpstreams, unloaded); source != nil {
 		names = append(names, dynamicName(source))
 	}
 	return names

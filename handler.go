@@ -95,13 +95,12 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 // method, or, to dodge a client certificate, a Host that differs from the TLS name.
 func serverRefusal(r *http.Request) error {
 	err, _ := r.Context().Value(caddyhttp.ErrorCtxKey).(caddyhttp.HandlerError)
-	switch status := err.StatusCode; {
-	case status == http.StatusMisdirectedRequest,
-		err.ID == "" && (status == http.StatusBadRequest || status == http.StatusMethodNotAllowed): // a handler's errors have an ID
+	isMalformed := err.StatusCode == http.StatusBadRequest || err.StatusCode == http.StatusMethodNotAllowed
+	isFromServer := err.ID == "" // a handler's errors have one
+	if isMalformed && isFromServer || err.StatusCode == http.StatusMisdirectedRequest {
 		return err
-	default:
-		return nil
 	}
+	return nil
 }
 
 // originalURL returns the URL of r as it was before any rewrite.

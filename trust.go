@@ -74,7 +74,8 @@ func loadRanges(items []string, observer *observe.Observer) (ranges []netip.Pref
 		if err != nil {
 			return nil, err
 		}
-		ranges, empty = append(ranges, parsed...), append(empty, placeholders...)
+		ranges = append(ranges, parsed...)
+		empty = append(empty, placeholders...)
 	}
 	if empty != nil {
 		observer.Warn("a file or a variable of trusted_proxies has no range in it, so your proxies will be recorded as the "+

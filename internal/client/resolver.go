@@ -45,30 +45,26 @@ type Resolver struct {
 // resolve works out who sent r. It never reads Caddy's client_ip, which by default is
 // the leftmost entry of X-Forwarded-For: the one that clients write.
 func (rs *Resolver) resolve(r *http.Request) Client {
-	trusted := rs.Trusted
-	if rs.Source != nil {
-		ranges := rs.Source.GetIPRanges(r)
-		var built bool
-		if trusted.Changing, built = rs.sourceTrie.Get(ranges); built {
-			rs.CheckRanges("trusted_proxies_source", ranges)
-		}
-	}
-
-	c := Client{Header: rs.Header}
+	trusted := rs.trustedRanges(r)
 	peer, hasAddr := chain.ParseAddress(r.RemoteAddr)
-	switch c.addr = peer; {
-	case IsEarlyData(r), isTemplateInclude(r):
+	c := Client{addr: peer, Header: rs.Header}
+
+	isUnproven := IsEarlyData(r) || isTemplateInclude(r)
+	inOurRanges := hasAddr && trusted.Contains(peer)
+	onTrustedSocket := !hasAddr && rs.TrustPrivate && overUnixSocket(r)
+	switch {
+	case isUnproven:
 	case serverTrustsPeer(r):
 		c.Header = rs.serverHeader(r)
 		fallthrough
-	case hasAddr && trusted.Contains(peer), !hasAddr && rs.TrustPrivate && overUnixSocket(r):
+	case inOurRanges, onTrustedSocket:
 		if rs.StrictServer != nil {
 			trusted.Also = func(hop netip.Addr) bool { return ServerTrusts(rs.StrictServer, r, hop) }
 		}
 		c.addr, c.Origin = chain.Resolve(peer, r.Header[c.Header], chain.FormatOf(c.Header), trusted)
 		rs.checkHeader(r, c, trusted)
-	case (r.Header[rs.Header] != nil || namesClientToEngine(r)) && (chain.LooksInternal(peer) || overUnixSocket(r)):
-		rs.Observer.ProxyNotTrusted(r.RemoteAddr, rs.Header)
+	default:
+		rs.checkUntrustedPeer(r, peer)
 	}
 	if c.addr.IsValid() {
 		c.remoteAddr = netip.AddrPortFrom(c.addr, 0).String()
@@ -77,18 +73,42 @@ func (rs *Resolver) resolve(r *http.Request) Client {
 	return c
 }
 
+// trustedRanges returns the fixed ranges, and those that the source has now.
+func (rs *Resolver) trustedRanges(r *http.Request) chain.Trusted {
+	trusted := rs.Trusted
+	if rs.Source != nil {
+		ranges := rs.Source.GetIPRanges(r)
+		trie, isNew := rs.sourceTrie.Get(ranges)
+		if isNew {
+			rs.CheckRanges("trusted_proxies_source", ranges)
+		}
+		trusted.Changing = trie
+	}
+	return trusted
+}
+
+// checkUntrustedPeer reports a peer that looks like a proxy which the operator has forgotten.
+func (rs *Resolver) checkUntrustedPeer(r *http.Request, peer netip.Addr) {
+	namesClient := r.Header[rs.Header] != nil || namesClientToEngine(r)
+	if namesClient && (chain.LooksInternal(peer) || overUnixSocket(r)) {
+		rs.Observer.ProxyNotTrusted(r.RemoteAddr, rs.Header)
+	}
+}
+
 // checkHeader reports the signs that c, who was found behind a trusted peer, is only a proxy. In
 // most of these cases the engine would find the client behind a plain reverse_proxy.
 func (rs *Resolver) checkHeader(r *http.Request, c Client, trusted chain.Trusted) {
-	switch lines := r.Header[c.Header]; {
+	lines := r.Header[c.Header]
+	isFirstUntrusted := c.Origin == chain.FromHeader && trusted.Hops == 0
+	isOnlyEntry := len(lines) == 1 && !strings.Contains(lines[0], ",")
+	switch {
 	case lines == nil && namesClientToEngine(r):
 		rs.Observer.ClientInWrongHeader(r.RemoteAddr, c.Header)
 	case lines == nil && r.Header["X-Forwarded-For"] != nil:
 		rs.Observer.HeaderMissing(r.RemoteAddr, c.Header)
 	case c.Origin == chain.FromUnreadableChain:
 		rs.Observer.ChainUnreadable(r.RemoteAddr, c.Header)
-	case c.Origin != chain.FromHeader || trusted.Hops > 0 || len(lines) == 1 && !strings.Contains(lines[0], ","):
-	case chain.LooksInternal(c.addr) || rs.StrictServer == nil && serverTrustsPeer(r) && ServerTrusts(caddyctx.Server(r), r, c.addr):
+	case isFirstUntrusted && !isOnlyEntry && rs.looksLikeProxy(r, c.addr):
 		// A user in an office has such an address too, but no other entry before it.
 		beyond := trusted
 		beyond.Also = func(hop netip.Addr) bool { return hop == c.addr || trusted.Contains(hop) }
@@ -96,6 +116,15 @@ func (rs *Resolver) checkHeader(r *http.Request, c Client, trusted chain.Trusted
 			rs.Observer.HopNotTrusted(c.addr.String(), c.Header)
 		}
 	}
+}
+
+// looksLikeProxy reports whether hop is internal, or in ranges of the server that count only for peers.
+func (rs *Resolver) looksLikeProxy(r *http.Request, hop netip.Addr) bool {
+	if chain.LooksInternal(hop) {
+		return true
+	}
+	trustsOnlyPeers := rs.StrictServer == nil && serverTrustsPeer(r)
+	return trustsOnlyPeers && ServerTrusts(caddyctx.Server(r), r, hop)
 }
 
 // CheckRanges warns of a range that makes every entry a proxy's.

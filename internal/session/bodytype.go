@@ -56,15 +56,19 @@ func (rw *replyWriter) typeOfBody(status int) bodyType {
 		return bodyJSON
 	}
 	line, replied := rw.request.upstreamHeader("Content-Type")
-	switch sent, source := parseType(line), rw.middleware.Proxies.BodySource(rw.request.Request); {
+	sent := parseType(line)
+	source := rw.middleware.Proxies.BodySource(rw.request.Request)
+	// A WebSocket opens with 101, or over HTTP/2 and 3 with 200 to a CONNECT.
+	opensWebSocket := status == http.StatusSwitchingProtocols || rw.request.Method == http.MethodConnect
+	mayHideType := sent == bodyUnknown || source == proxies.AnyUpstream
+	switch {
 	case sent == bodyJSON && source == proxies.LastUpstream:
 		return bodyJSON
 	case sent == bodyJSON: // a response route may have put an error page in its place
 		return bodyUnknown
-	// A WebSocket opens with 101, or over HTTP/2 and 3 with 200 to a CONNECT.
-	case status == http.StatusSwitchingProtocols, rw.request.Method == http.MethodConnect:
+	case opensWebSocket:
 		return bodyOther
-	case replied && (sent == bodyUnknown || source == proxies.AnyUpstream):
+	case replied && mayHideType:
 		return bodyUnknown
 	default:
 		return stated
@@ -77,7 +81,8 @@ func parseType(lines string) bodyType {
 	result := bodyUnknown
 	for line := range strings.SplitSeq(lines, ",") {
 		mediaType, _, _ := strings.Cut(line, ";")
-		switch mediaType = strings.ToLower(header.Trim(mediaType)); {
+		mediaType = strings.ToLower(header.Trim(mediaType))
+		switch {
 		case strings.HasSuffix(mediaType, "/json"), strings.HasSuffix(mediaType, "+json"):
 			return bodyJSON
 		case mediaType != "":

@@ -58,7 +58,8 @@ func (m *Middleware) flaggedSessions(r Request, entryPath string, tokens []seal.
 
 	// An engine that reads from a replica refuses a new session until the replica has it.
 	// A string that is no token is refused for good, so it must not hold up the others.
-	start, questionsLeft := time.Now(), maxQuestions
+	start := time.Now()
+	questionsLeft := maxQuestions
 	for pause := firstPause; ; pause = min(2*pause, longestPause) {
 		var refused []seal.Token
 		for _, token := range tokens {
@@ -72,10 +73,13 @@ func (m *Middleware) flaggedSessions(r Request, entryPath string, tokens []seal.
 		if refused == nil {
 			return flagged
 		}
-		questionsLeft, tokens = questionsLeft-len(tokens), refused
-		rounds, timeLeft := questionsLeft/len(tokens), lastQuestion-time.Since(start)
+		questionsLeft -= len(tokens)
+		tokens = refused
+		rounds := questionsLeft / len(tokens)
+		timeLeft := lastQuestion - time.Since(start)
+		isExhausted := rounds == 0 || timeLeft <= 0
 		// With few rounds left, the pauses grow so that the last round is still at the end.
-		if rounds == 0 || timeLeft <= 0 || !sleep(ctx, min(max(pause, timeLeft>>(rounds-1)), timeLeft)) {
+		if isExhausted || !sleep(ctx, min(max(pause, timeLeft>>(rounds-1)), timeLeft)) {
 			m.Observer.FlagAsked(false, errRefused) // once, or a single reply could raise an alert
 			return flagged
 		}

@@ -33,33 +33,54 @@ func checkShadowed(s *site) {
 			lastApp[h.route.inErrors] = h.position
 		}
 	}
+	warnedTargets := make(map[string]bool) // a proxy in a named route is here once for each invoke
 	for _, h := range s.handlers {
 		precedesApp := h.position <= lastApp[h.route.inErrors]
-		for _, proxy := range h.shadowedBy {
-			warnOfShadowedGuard(s, h, proxy, precedesApp)
-			if h.forwards() {
-				warnOfShadowedProxy(s, h, proxy)
-			}
+		warning := h.firstWarning(func(proxy *handler) string { return shadowedGuardWarning(h, proxy, precedesApp) })
+		if warning != "" {
+			s.warn(warning)
+		}
+		if !h.forwards() || warnedTargets[h.target()] {
+			continue
+		}
+		warning = h.firstWarning(func(proxy *handler) string { return shadowedProxyWarning(h, proxy) })
+		if warning != "" {
+			s.warn(warning)
+			warnedTargets[h.target()] = true
 		}
 	}
 }
 
-// warnOfShadowedGuard takes whether some app follows h, which h may be there to protect.
-func warnOfShadowedGuard(s *site, h, proxy *handler, precedesApp bool) {
+// firstWarning returns one warning for h, however many proxies take its requests. One that
+// has overtaken h comes first, since the Caddyfile does not show that cause.
+func (h *handler) firstWarning(warningOf func(proxy *handler) string) string {
+	overtaking := filter(h.shadowedBy, func(proxy *handler) bool { return proxy.overtakes(h) })
+	for _, proxy := range slices.Concat(overtaking, h.shadowedBy) {
+		if warning := warningOf(proxy); warning != "" {
+			return warning
+		}
+	}
+	return ""
+}
+
+// shadowedGuardWarning takes whether some app follows h, which h may be there to protect.
+func shadowedGuardWarning(h, proxy *handler, precedesApp bool) string {
 	guardsNoApp := (h.isGuard() || h.limitsBody()) && !precedesApp
 	getsNoRequest := (h.refusesAny() || h.limitsBody()) && !h.isReached()
 	switch {
 	case h.isGuard() && proxy.overtakes(h):
-		s.warn("contember_proxy runs before " + h.guardName() + ", so the engine's requests skip that guard. " +
+		return "contember_proxy runs before " + h.guardName() + ", so the engine's requests skip that guard. " +
 			"Add this as the last order option: order contember_proxy before reverse_proxy. In a route block, move the guard up instead. " +
-			"If it is not meant for the engine, put contember_proxy in a handle block.")
+			"If it is not meant for the engine, put contember_proxy in a handle block."
 	case guardsNoApp, getsNoRequest:
-		s.warn(h.guardName() + " protects nothing, since " + proxy.target() + " gets its requests first. Move it into " +
-			"the block that has the engine's proxy, above that." + withoutPrefix)
+		return h.guardName() + " protects nothing, since " + proxy.target() + " gets its requests first. Move it into " +
+			"the block that has the engine's proxy, above that." + withoutPrefix
+	default:
+		return ""
 	}
 }
 
-func warnOfShadowedProxy(s *site, h, proxy *handler) {
+func shadowedProxyWarning(h, proxy *handler) string {
 	// A snippet that picks the engine by host may have h for its other sites.
 	mayServeOtherSites := proxy.route.match.any((*matcher).isHost) && !h.route.match.any((*matcher).isHost)
 	isUnused := !h.isReached() && !mayServeOtherSites
@@ -69,12 +90,14 @@ func warnOfShadowedProxy(s *site, h, proxy *handler) {
 	const useBlock = " Put the one that should get them in a handle block with a matcher."
 	switch {
 	case isUnused && isOvertaken:
-		s.warn(unused + "contember_proxy takes them. Outside a route block it sorts first, even if it is written later." + useBlock)
+		return unused + "contember_proxy takes them. Outside a route block it sorts first, even if it is written later." + useBlock
 	case isUnused:
-		s.warn(unused + "an earlier one, to " + proxy.target() + ", takes them; one in a block counts as earlier." + useBlock + " " + useOneProxy)
+		return unused + "an earlier one, to " + proxy.target() + ", takes them; one in a block counts as earlier." + useBlock + " " + useOneProxy
 	case isOvertaken && mightSortFirst(h, proxy):
-		s.warn("some requests for " + h.target() + " also match contember_proxy, which sorts before every reverse_proxy " +
-			"and sends them to the engine. Put the one that should get them in a handle block.")
+		return "some requests for " + h.target() + " also match contember_proxy, which sorts before every reverse_proxy " +
+			"and sends them to the engine. Put the one that should get them in a handle block."
+	default:
+		return ""
 	}
 }
 

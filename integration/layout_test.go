@@ -240,6 +240,22 @@ func TestEachLoadAndValidateWarn(t *testing.T) {
 	wantWarning(t, "api.example.com: some requests")
 }
 
+func TestAWarningNamesItsSitesScheme(t *testing.T) {
+	const common = "[ log [ output test ]; local_certs ]; (common) [ contember_client; respond /export* 403 ]; "
+	const secure = "api.example.com [ import common; contember_proxy e:1 KEY ]; "
+	const faulty = " [ contember_proxy e:1 KEY; respond /tenant 403 ]"
+	for sites, want := range map[string]string{
+		secure + "http://api.example.com [ import common; redir https://{host}{uri} ]": `"http://api.example.com: a refusal with status 403 protects nothing`,
+		"a.example.com, b.example.com:443" + faulty:                                    `"https://a.example.com, https://b.example.com: a guard`,
+		"a.example.com:8443" + faulty:                                                  `"https://a.example.com: a guard`,
+		"http://a.example.com, https://a.example.com" + faulty:                         `"http://a.example.com, https://a.example.com: a guard`,
+	} {
+		Logs.Reset()
+		validate(t, layout(common+sites))
+		wantWarning(t, want)
+	}
+}
+
 func validate(t testing.TB, caddyfile string) {
 	t.Helper()
 	adapted, _, err := caddyconfig.GetAdapter("caddyfile").Adapt([]byte(caddyfile), nil)

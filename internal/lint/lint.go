@@ -64,8 +64,10 @@ func Check(ctx caddy.Context, settingsOf SettingsOf) (report Report) {
 		}
 	}
 	// One site may be on several servers.
-	return Report{sortedSet(report.Warnings), sortedSet(report.Notes)}
+	return Report{withoutRepeats(report.Warnings), withoutRepeats(report.Notes)}
 }
+
+func withoutRepeats(messages []string) []string { return sortedSet(joinSchemes(sortedSet(messages))) }
 
 // try keeps a fault here, or in a plugin that is being read, from stopping the load. The
 // panic's value is not logged, since it may hold a part of the config.

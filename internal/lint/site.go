@@ -13,7 +13,7 @@ type site struct {
 	routes, errors *routeList
 	handlers       []*handler // at any depth, in order
 	ours           []*handler
-	label          string // its hosts, as the start of a message
+	label          string // its addresses, as the start of a message
 	warn           func(text string)
 }
 
@@ -33,7 +33,7 @@ func readSites(server *caddyhttp.Server, settingsOf SettingsOf) (sites []*site) 
 	for _, r := range routes {
 		var label string
 		if !isOneSite {
-			label = hostsLabel(r)
+			label = siteLabel(server, r)
 		}
 		byLabel[label] = append(byLabel[label], r)
 	}
@@ -50,13 +50,32 @@ func readSites(server *caddyhttp.Server, settingsOf SettingsOf) (sites []*site) 
 	return sites
 }
 
-func hostsLabel(r *route) (label string) {
+// siteLabel has the scheme, since one host often has a second site that only redirects to HTTPS.
+func siteLabel(server *caddyhttp.Server, r *route) (label string) {
+	scheme := "http://"
+	if len(server.TLSConnPolicies) > 0 { // automatic HTTPS has added its own by now
+		scheme = "https://"
+	}
 	for _, m := range slices.Concat(r.match...) {
 		if hosts, ok := m.module.(*caddyhttp.MatchHost); ok {
-			label = strings.Join(sortedSet(*hosts), ", ") + ": "
+			label = scheme + strings.Join(sortedSet(*hosts), ", "+scheme) + ": "
 		}
 	}
 	return label
+}
+
+// joinSchemes makes one message of two that differ only in their label's scheme.
+func joinSchemes(messages []string) []string {
+	joined := slices.Clone(messages)
+	for i, message := range messages {
+		label, text, _ := strings.Cut(message, ": ")
+		twin := strings.ReplaceAll(label, "http://", "https://") + ": " + text
+		if j := slices.Index(messages, twin); j >= 0 && j != i {
+			joined[i] = label + ", " + twin
+			joined[j] = joined[i]
+		}
+	}
+	return joined
 }
 
 // visits yields each handler, in order, with each sample request that got to it.

@@ -168,6 +168,12 @@ func TestUnixSocket(t *testing.T) {
 		conn.Close()
 		x.WantHeader(headerClientIP, c.want...)
 		x.WantHeader(headerForwardedFor, c.want...)
+		isTrusted := c.server != "" || c.options == ""
+		if !isTrusted {
+			wantWarning(t, "Unix socket", "add trusted_proxies_unix")
+		} else if c.want != nil {
+			wantWarning(t)
+		}
 	}
 }
 

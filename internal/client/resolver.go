@@ -18,6 +18,7 @@ import (
 type Observer interface {
 	TrustsAll(option string, prefix netip.Prefix)
 	ProxyNotTrusted(peer, header string)
+	SocketNotTrusted(header string)
 	HopNotTrusted(hop, header string)
 	ClientInWrongHeader(peer, header string)
 	HeaderMissing(peer, header string)
@@ -90,7 +91,11 @@ func (rs *Resolver) trustedRanges(r *http.Request) chain.Trusted {
 // checkUntrustedPeer reports a peer that looks like a proxy which the operator has forgotten.
 func (rs *Resolver) checkUntrustedPeer(r *http.Request, peer netip.Addr) {
 	namesClient := r.Header[rs.Header] != nil || namesClientToEngine(r)
-	if namesClient && (chain.LooksInternal(peer) || overUnixSocket(r)) {
+	switch {
+	case !namesClient:
+	case !peer.IsValid() && overUnixSocket(r):
+		rs.Observer.SocketNotTrusted(rs.Header)
+	case chain.LooksInternal(peer), overUnixSocket(r): // where the PROXY protocol has named the peer
 		rs.Observer.ProxyNotTrusted(r.RemoteAddr, rs.Header)
 	}
 }

@@ -22,9 +22,19 @@ type Observer struct {
 	logger *zap.Logger
 
 	// Requests can cause one warning of a kind per minute.
-	unreadableChain, keyRejected, replyBlocked, trustingAll, tokenReplaced oncePerMinute
-	untrustedProxy, cookieRefused, flagUnknown, unlistedToken, wrongHeader oncePerMinute
-	untrustedHop, missingHeader                                            oncePerMinute
+	unreadableChain oncePerMinute
+	untrustedProxy  oncePerMinute
+	untrustedSocket oncePerMinute
+	untrustedHop    oncePerMinute
+	missingHeader   oncePerMinute
+	wrongHeader     oncePerMinute
+	trustingAll     oncePerMinute
+	tokenReplaced   oncePerMinute
+	unlistedToken   oncePerMinute
+	keyRejected     oncePerMinute
+	cookieRefused   oncePerMinute
+	flagUnknown     oncePerMinute
+	replyBlocked    oncePerMinute
 
 	httpsNotStated sync.Once // it has no counter, and every sign-in would repeat it
 }
@@ -113,6 +123,14 @@ func (o *Observer) ProxyNotTrusted(peer, header string) {
 	o.untrustedProxy.Do(func() {
 		o.logger.Warn("a private peer that is not trusted names a client, so the peer is recorded instead; if it is your "+
 			"load balancer, and not a NAT gateway, add it to trusted_proxies", zap.String("peer", peer), zap.String("header", header))
+	})
+}
+
+// SocketNotTrusted is ProxyNotTrusted for a peer on a Unix socket, which has no address to list.
+func (o *Observer) SocketNotTrusted(header string) {
+	o.untrustedSocket.Do(func() {
+		o.logger.Warn("a peer on a Unix socket names a client, but is not trusted, so no address is recorded; if only your proxy "+
+			"can open that socket, add trusted_proxies_unix to the global option servers", zap.String("header", header))
 	})
 }
 

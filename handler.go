@@ -73,17 +73,17 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	h.headers.setForwarding(out.Request, &state.Client, grant.flagged)
 
 	// 5. Seal the tokens in the reply, or keep it out of caches.
-	switch kind := grant.kind; {
-	case kind == credential.BackendKey:
+	switch grant.kind {
+	case credential.BackendKey:
 		if unread := h.session.FlagSignIns(out.Request); unread != nil {
 			r.Body, state.UnreadBody = unread, unread
 		}
 		return h.session.ServeBackendKey(w, out, next)
-	case kind != credential.Unchosen && h.session.Proxies.MayAuthorize(out.Request, h.credentials.namesKey): // by a leftover header_up
-		return h.session.ServeBackendKey(w, out, next)
-	case kind == credential.Cookie, kind == credential.MissingCookie:
-		return h.session.ServePlaceholder(w, out, next, kind == credential.Cookie)
-	case kind == credential.ClientToken:
+	case credential.Sealed:
+		return h.session.ServeSealedToken(w, out, next)
+	case credential.Cookie, credential.MissingCookie:
+		return h.session.ServePlaceholder(w, out, next, grant.kind == credential.Cookie)
+	case credential.ClientToken:
 		return h.session.ServeClientToken(w, out, next)
 	default:
 		return next.ServeHTTP(w, out.Request)

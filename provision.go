@@ -154,7 +154,14 @@ func (h *Handler) provisionCredentials() error {
 	h.credentials = &credentials{
 		backendKey: bearerPrefix + key, public: public, pass: h.ClientTokens == clientTokensPass, keyring: keyring, cookie: cookie,
 	}
-	h.session = &session.Middleware{Cookie: cookie, Proxies: proxies.After(h), Observer: h.observer, AskFlag: h.headers.forwarder != "", AddFlag: h.FlagSessions}
+	h.session = &session.Middleware{
+		AskFlag:  h.headers.forwarder != "",
+		AddFlag:  h.FlagSessions,
+		IsKey:    h.credentials.namesKey,
+		Cookie:   cookie,
+		Proxies:  proxies.After(h),
+		Observer: h.observer,
+	}
 	if sealing {
 		h.session.Keyring = keyring
 	}

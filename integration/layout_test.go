@@ -15,8 +15,11 @@ import (
 
 // layout spells out a site. No request is sent, so its upstreams are only names.
 func layout(site string) string {
-	return strings.NewReplacer("OUTSIDE", "@out not remote_ip 198.51.100.0/24", "EDGE", "contember {\n"+WithKey+"}", "KEY", "{\n"+WithKey+"}", "; ", "\n", "[ ", "{\n", " ]", "\n}").Replace(site)
+	return multiline(strings.NewReplacer("OUTSIDE", "@out not remote_ip 198.51.100.0/24", "EDGE", "contember {\n"+WithKey+"}", "KEY", "{\n"+WithKey+"}").Replace(site))
 }
+
+// multiline takes Caddyfile text in which "; " ends a line, and "[ " and " ]" enclose a block.
+var multiline = strings.NewReplacer("; ", "\n", "[ ", "{\n", " ]", "\n}").Replace
 
 // eachServerShape loads a site as a server's only one, which Caddy does not wrap
 // in a route, and as one of several.

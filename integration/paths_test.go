@@ -51,6 +51,15 @@ func TestRewrites(t *testing.T) {
 		"in one proxy of two": {
 			handler + "reverse_proxy /content/in/* UPSTREAM {\nrewrite /tenant\n}\nreverse_proxy UPSTREAM", "/content/in/x", "/content/a/b",
 		},
+		"in a proxy that matches a stripped path": {
+			"route {\n" + handler + "handle_path /system/* {\nreverse_proxy /content/* UPSTREAM {\nrewrite /tenant\n}\nreverse_proxy UPSTREAM\n}\n}", "/system/content/a/b", "",
+		},
+		"in a proxy that matches a later variable": {
+			"route {\n" + handler + "vars /content/in/* to tenant\n@in vars to tenant\nreverse_proxy @in UPSTREAM {\nrewrite /tenant\n}\nreverse_proxy UPSTREAM\n}", "/content/in/x", "/content/a/b",
+		},
+		"with a capture group": {
+			handler + "@old path_regexp ^/content/old/(.*)\nreverse_proxy @old UPSTREAM {\nrewrite /{re.1}\n}", "/content/old/tenant", "/content/old/content/a/b",
+		},
 		"in the fallback proxy": {handler + "reverse_proxy /content/* UPSTREAM\n" + toTenant, "/system/a", "/content/a/b"},
 		"in an outer block":     {"handle {\n" + handler + "}\n" + toTenant, "/content/a/b", ""},
 		"in a sibling block": {

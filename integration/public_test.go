@@ -89,31 +89,3 @@ func TestTheKeyIsTheKeyWhoeverSendsIt(t *testing.T) {
 		e.From(PublicPeer, "Authorization: Bearer "+own).WantHeader(headerAuthorization, "Bearer "+own)
 	}
 }
-
-func TestAKeyThatIsAddedAfterTheEdgeStillGivesSealedTokens(t *testing.T) {
-	const leftover, pass = "Authorization `Bearer {env.TEST_KEY}`\n", cookieMode + "client_tokens pass\nsession_secret " + SecretA + "\n"
-	for _, site := range []string{
-		Shortcut(pass + "header_up " + leftover),
-		Shortcut(pass + "header_up authorization .+ `" + backendKey + "`"),
-		"route {\n" + Block(pass) + "request_header /tenant " + leftover + "reverse_proxy UPSTREAM\n}",
-	} {
-		e := StartSite(t, site)
-		e.AnswerWith(ReplyJSON(SignInReply))
-		for _, sent := range []string{appToken, "Authorization: Bearer " + StoredToken} {
-			x := e.From(PublicPeer, sent)
-			x.WantHeader(headerAuthorization, backendKey)
-			x.WantSealed(SignInReply)
-		}
-	}
-
-	// An administrator can still read a new key where the edit does not apply, or names another.
-	for _, site := range []string{
-		Block(pass) + "reverse_proxy /tenant UPSTREAM\nreverse_proxy UPSTREAM {\nheader_up " + leftover + "}",
-		"route {\n" + Block(pass) + "request_header /content/* " + leftover + "reverse_proxy UPSTREAM\n}",
-		Shortcut(pass + "header_up Authorization `Bearer another`"),
-	} {
-		e := StartSite(t, site)
-		e.AnswerWith(ReplyJSON(SignInReply))
-		e.From(PublicPeer, appToken).WantBody(SignInReply)
-	}
-}

@@ -1,6 +1,8 @@
 package edgetest
 
 import (
+	"bytes"
+	"context"
 	"crypto/tls"
 	"io"
 	"net/http"
@@ -37,6 +39,8 @@ func init() {
 	})
 	httpcaddyfile.RegisterDirectiveOrder("plugin_routes", httpcaddyfile.After, "route")
 	caddy.RegisterModule(faultyPlugin{})
+	caddy.RegisterModule(bodyMatcher{})
+	caddy.RegisterModule(silentTransport{})
 	caddy.RegisterModule(pluginGuard{})
 	httpcaddyfile.RegisterHandlerDirective("plugin_guard", func(httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 		return pluginGuard{}, nil
@@ -164,6 +168,36 @@ type pluginRoutes struct{ caddyhttp.Subroute }
 
 func (*pluginRoutes) CaddyModule() caddy.ModuleInfo {
 	return caddy.ModuleInfo{ID: "http.handlers.plugin_routes", New: func() caddy.Module { return new(pluginRoutes) }}
+}
+
+// bodyMatcher is the matcher has_body. Like a plugin that matches on JSON, it reads the body and puts it back.
+type bodyMatcher struct{}
+
+func (bodyMatcher) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.matchers.has_body", New: func() caddy.Module { return new(bodyMatcher) }}
+}
+
+func (bodyMatcher) UnmarshalCaddyfile(*caddyfile.Dispenser) error { return nil }
+
+func (bodyMatcher) MatchWithError(r *http.Request) (bool, error) {
+	body, err := io.ReadAll(r.Body)
+	r.Body = io.NopCloser(bytes.NewReader(body))
+	return len(body) > 0, err
+}
+
+// silentTransport is "transport silent", which stands in for a plugin that does not use net/http/httptrace.
+type silentTransport struct{}
+
+func (silentTransport) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.reverse_proxy.transport.silent", New: func() caddy.Module { return new(silentTransport) }}
+}
+
+func (silentTransport) UnmarshalCaddyfile(*caddyfile.Dispenser) error { return nil }
+
+func (silentTransport) RoundTrip(r *http.Request) (*http.Response, error) {
+	r = r.Clone(context.Background())
+	r.URL.Scheme = "http"
+	return http.DefaultTransport.RoundTrip(r)
 }
 
 // LogLine waits for a line of Caddy's log that has text in it.

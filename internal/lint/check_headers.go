@@ -9,6 +9,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 
 	"github.com/caddy-contember/caddy-contember/internal/header"
+	"github.com/caddy-contember/caddy-contember/internal/proxies"
 )
 
 const useOptions = " If it passes on what a proxy in front says of the client, list that proxy in trusted_proxies, and name its header " +
@@ -98,17 +99,7 @@ func rewrittenInput(h *handler, r sampleRequest) string {
 	return ""
 }
 
-// headerOps returns the edits of a request_header, or of a proxy's header_up, or nil.
-func (h *handler) headerOps() *headers.HeaderOps {
-	module, _ := h.module.(*headers.Handler)
-	if h.proxy() != nil {
-		module = h.proxy().Headers
-	}
-	if module == nil {
-		return nil
-	}
-	return module.Request
-}
+func (h *handler) headerOps() *headers.HeaderOps { return proxies.RequestEdits(h.module) }
 
 // dropsCredential reports whether h removes or overwrites Authorization.
 func (h *handler) dropsCredential() bool { return header.Overwrites(h.headerOps(), "Authorization") }

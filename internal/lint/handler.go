@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"maps"
 	"net/http"
-	"reflect"
 	"slices"
 	"strconv"
 	"strings"
@@ -12,6 +11,8 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
+
+	"github.com/caddy-contember/caddy-contember/internal/proxies"
 )
 
 // handler is one handler of a route. Its methods say what it does to a request.
@@ -111,10 +112,7 @@ func (h *handler) mayRefuse() bool {
 // refusesAny reports whether h refuses all requests, or may refuse some.
 func (h *handler) refusesAny() bool { return h.refuses() || h.mayRefuse() }
 
-func (h *handler) isPlugin() bool {
-	pkg := reflect.Indirect(reflect.ValueOf(h.module)).Type().PkgPath()
-	return !h.isOurs() && !strings.HasPrefix(pkg, "github.com/caddyserver/caddy/")
-}
+func (h *handler) isPlugin() bool { return proxies.IsPlugin(h.module) }
 
 func (h *handler) limitsBody() bool { return h.name == "request_body" }
 

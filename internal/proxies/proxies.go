@@ -10,8 +10,6 @@ import (
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
-
-	"github.com/caddy-contember/caddy-contember/internal/caddyctx"
 )
 
 // Finder knows the reverse_proxy handlers that follow one handler.
@@ -44,21 +42,15 @@ type conditions struct {
 	matchers   []caddyhttp.MatcherSets // of the routes on the way
 	unless     []caddyhttp.MatcherSets // of the earlier routes in their groups, which would be taken instead
 	afterReply bool                    // it also takes a certain reply or error
+	optional   bool                    // a request may pass it by
 }
 
-// possible reports whether r can get there. A matcher that fails counts as a match.
-func (c conditions) possible(r *http.Request) bool {
-	return !slices.ContainsFunc(c.matchers, func(sets caddyhttp.MatcherSets) bool { return !mayMatch(sets, r) })
-}
-
-// certain reports whether r must get there, given that it can.
-func (c conditions) certain(r *http.Request) bool {
-	return !c.afterReply && !slices.ContainsFunc(c.unless, func(sets caddyhttp.MatcherSets) bool { return mayMatch(sets, r) })
-}
-
-func mayMatch(sets caddyhttp.MatcherSets, r *http.Request) bool {
-	match, err := sets.AnyMatchWithError(r)
-	return match || err != nil
+// through returns c with one more route on the way.
+func (c conditions) through(matchers caddyhttp.MatcherSets, earlierInGroup []caddyhttp.MatcherSets) conditions {
+	c.matchers = append(slices.Clip(c.matchers), matchers)
+	c.unless = slices.Concat(c.unless, earlierInGroup)
+	c.optional = c.optional || len(matchers) > 0 || len(earlierInGroup) > 0
+	return c
 }
 
 // After returns the Finder for start, which must be a pointer.
@@ -81,6 +73,11 @@ func (f *Finder) Placed(r *http.Request) bool {
 	return f.lists != nil
 }
 
+// MaySetAuthorization reports whether anything after the handler may put another credential into a request.
+func (f *Finder) MaySetAuthorization(r *http.Request) bool {
+	return !f.Placed(r) || f.setsAuthorization || f.hasPlugin
+}
+
 // BodySource returns what the routes after the handler allow.
 func (f *Finder) BodySource(r *http.Request) BodySource {
 	if !f.Placed(r) {
@@ -96,32 +93,46 @@ func (f *Finder) BodySource(r *http.Request) BodySource {
 // unsealed reply from the Tenant API. So we try such rewrites beforehand.
 func (f *Finder) AllRewrites(r *http.Request, ok func(*url.URL) bool) bool {
 	f.load(r)
-	return !f.rewrites || !slices.ContainsFunc(f.reachable(r), func(proxy *reverseproxy.Handler) bool {
-		return proxy.Rewrite != nil && !ok(upstreamURL(proxy, r))
-	})
+	return !f.rewrites || allURLs(f.reachable(newTrial(r)), ok)
 }
 
-// reachable returns the proxies that r can get to.
-func (f *Finder) reachable(r *http.Request) (proxies []*reverseproxy.Handler) {
+// AllSent is AllRewrites for a request that has been answered, and so shows what the handlers
+// after ours have done to it. rewritten is as for Answered.
+func (f *Finder) AllSent(r *http.Request, rewritten bool, ok func(*url.URL) bool) bool {
+	f.load(r)
+	return !f.rewrites || allURLs(f.dialled(newTrial(r), rewritten), ok)
+}
+
+func allURLs(destinations []destination, ok func(*url.URL) bool) bool {
+	return !slices.ContainsFunc(destinations, func(d destination) bool { return d.proxy.Rewrite != nil && !ok(d.url) })
+}
+
+// reachable returns where the request can get to.
+func (f *Finder) reachable(t *trial) (destinations []destination) {
 	for _, list := range f.lists {
 		for _, c := range list {
-			if !c.possible(r) {
+			may, must := t.match(c.matchers...)
+			if !may {
 				continue
 			}
-			if proxies = append(proxies, c.proxy); c.certain(r) && len(c.proxy.HandleResponse) == 0 {
+			destinations = append(destinations, t.destination(c.proxy)) // before other matchers replace its capture groups
+			alwaysAnswers := !c.afterReply && len(c.proxy.HandleResponse) == 0
+			if must && alwaysAnswers && !t.mayMatchAny(c.unless) {
 				break // the request goes no further
 			}
 		}
 	}
-	return proxies
+	return destinations
 }
 
-// upstreamURL returns the URL that proxy sends for r.
-func upstreamURL(proxy *reverseproxy.Handler, r *http.Request) *url.URL {
-	if proxy.Rewrite == nil {
-		return r.URL
+// dialled returns where a request that has been answered may have gone last.
+func (f *Finder) dialled(t *trial, rewritten bool) (destinations []destination) {
+	if rewritten {
+		for _, c := range slices.Concat(f.lists...) {
+			destinations = append(destinations, t.destination(c.proxy))
+		}
+	} else {
+		destinations = f.reachable(t)
 	}
-	trial := r.Clone(r.Context())
-	proxy.Rewrite.Rewrite(trial, caddyctx.Replacer(r))
-	return trial.URL
+	return slices.DeleteFunc(destinations, func(d destination) bool { return !t.mayHaveDialled(d.proxy) })
 }

@@ -4,7 +4,6 @@ import (
 	"slices"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/intercept"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 )
@@ -18,13 +17,15 @@ type findings struct {
 	// One list for each place where the handler runs; in a named route it may have several.
 	// Each is in the order of the routes.
 	lists  [][]candidate
-	edits  []authorizationEdit
 	source BodySource
+
+	setsAuthorization bool // a request_header or a header_up gives it a value
+	hasPlugin         bool
 }
 
 func searchAfter(start caddyhttp.MiddlewareHandler, server *caddyhttp.Server) (all findings) {
 	for place := 0; ; place++ {
-		search := proxySearch{start: start, skip: place, named: server.NamedRoutes}
+		search := proxySearch{all: &all, start: start, skip: place, named: server.NamedRoutes}
 		search.routes(server.Routes, conditions{})
 		if !search.started && server.Errors != nil {
 			search.routes(server.Errors.Routes, conditions{})
@@ -35,7 +36,8 @@ func searchAfter(start caddyhttp.MiddlewareHandler, server *caddyhttp.Server) (a
 		if !search.started {
 			return all
 		}
-		all = findings{append(all.lists, search.found), append(all.edits, search.edits...), max(all.source, search.bodySource())}
+		all.lists = append(all.lists, search.found)
+		all.source = max(all.source, search.bodySource())
 	}
 }
 
@@ -48,9 +50,9 @@ type proxySearch struct {
 	invoking []string // named routes may invoke each other in a circle
 	invoked  int
 	started  bool
-	ended    bool // start is in a terminal route, which the search has left
+	ended    bool // no request gets from start to what is left
 	found    []candidate
-	edits    []authorizationEdit
+	all      *findings
 
 	hasReplyRoutes, hasIntercept bool // after start
 }
@@ -76,8 +78,7 @@ func (s *proxySearch) routes(routes caddyhttp.RouteList, way conditions) {
 		}
 		startedBefore, inner := s.started, way
 		if startedBefore {
-			inner.matchers = append(slices.Clip(way.matchers), route.MatcherSets)
-			inner.unless = slices.Concat(way.unless, groups[route.Group])
+			inner = way.through(route.MatcherSets, groups[route.Group])
 		}
 		if route.Group != "" {
 			groups[route.Group] = append(groups[route.Group], route.MatcherSets)
@@ -92,9 +93,15 @@ func (s *proxySearch) routes(routes caddyhttp.RouteList, way conditions) {
 }
 
 func (s *proxySearch) handler(handler caddyhttp.MiddlewareHandler, way conditions) {
+	if s.ended {
+		return
+	}
 	if handler == s.start && !s.started {
 		s.started = s.skip == 0
 		s.skip--
+	} else if s.started {
+		s.all.setsAuthorization = s.all.setsAuthorization || setsAuthorization(handler)
+		s.all.hasPlugin = s.all.hasPlugin || IsPlugin(handler)
 	}
 	switch handler := handler.(type) {
 	case *caddyhttp.Subroute:
@@ -103,31 +110,35 @@ func (s *proxySearch) handler(handler caddyhttp.MiddlewareHandler, way condition
 		}
 		s.routes(handler.Routes, way)
 	case *caddyhttp.Invoke:
-		if route := s.named[handler.Name]; route != nil && s.invoked <= maxInvoked && !slices.Contains(s.invoking, handler.Name) {
-			s.invoking, s.invoked = append(s.invoking, handler.Name), s.invoked+1
-			s.routes(caddyhttp.RouteList{*route}, way)
-			s.invoking = s.invoking[:len(s.invoking)-1]
-		}
+		s.invoke(handler.Name, way)
 	case *intercept.Intercept:
 		s.hasIntercept = s.hasIntercept || s.started
 		for _, response := range handler.HandleResponse {
 			s.replyRoutes(response.Routes, way)
 		}
-	case *headers.Handler:
-		if s.started && changesAuthorization(handler) {
-			s.edits = append(s.edits, authorizationEdit{way, handler.Request, nil})
-		}
 	case *reverseproxy.Handler:
 		if s.started {
 			s.found = append(s.found, candidate{way, handler})
 		}
-		if s.started && changesAuthorization(handler.Headers) {
-			s.edits = append(s.edits, authorizationEdit{way, handler.Headers.Request, handler})
-		}
 		for _, response := range handler.HandleResponse {
 			s.replyRoutes(response.Routes, way)
 		}
+		if s.started && !way.optional && !way.afterReply && handler.HandleResponse == nil {
+			s.ended = true
+		}
 	}
+}
+
+func (s *proxySearch) invoke(name string, way conditions) {
+	route := s.named[name]
+	isCircle := slices.Contains(s.invoking, name)
+	if route == nil || isCircle || s.invoked > maxInvoked {
+		return
+	}
+	s.invoked++
+	s.invoking = append(s.invoking, name)
+	s.routes(caddyhttp.RouteList{*route}, way)
+	s.invoking = s.invoking[:len(s.invoking)-1]
 }
 
 // replyRoutes is for routes that run only after some replies or errors.

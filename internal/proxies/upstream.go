@@ -1,15 +1,11 @@
 package proxies
 
 import (
-	"context"
 	"errors"
-	"maps"
 	"net/http"
 	"net/url"
 	"slices"
 
-	"github.com/caddyserver/caddy/v2"
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 
 	"github.com/caddy-contember/caddy-contember/internal/caddyctx"
@@ -33,41 +29,26 @@ type Upstream struct {
 // twice, or lead it to another upstream because of its method or its headers.
 func (f *Finder) Answered(r *http.Request, rewritten bool) (*Upstream, error) {
 	f.load(r)
-	var proxies []*reverseproxy.Handler
-	if rewritten {
-		for _, c := range slices.Concat(f.lists...) {
-			proxies = append(proxies, c.proxy)
-		}
-	} else {
-		proxies = f.reachable(r)
-	}
-	hostPort, _ := caddyctx.Replacer(r).GetString("http.reverse_proxy.upstream.hostport")
-	proxies = slices.DeleteFunc(proxies, func(proxy *reverseproxy.Handler) bool { return !mayDial(proxy, r, hostPort) })
-	if len(proxies) == 0 {
+	destinations := slices.DeleteFunc(f.dialled(newTrial(r), rewritten), func(d destination) bool { return !keepsPost(d.proxy) })
+	if len(destinations) == 0 {
 		return nil, errNoProxy
 	}
 
-	sent := upstreamURL(proxies[0], r)
-	for _, proxy := range proxies {
+	first := destinations[0]
+	for _, d := range destinations {
 		// A response route may have rewritten the path after the upstream got it.
-		if upstreamURL(proxy, r).EscapedPath() != sent.EscapedPath() || rewritten && len(proxy.HandleResponse) > 0 {
+		mayBeRewrittenLater := rewritten && len(d.proxy.HandleResponse) > 0
+		if mayBeRewrittenLater || d.url.EscapedPath() != first.url.EscapedPath() {
 			return nil, errUnknownPath
 		}
 	}
 	address, _ := caddyctx.Replacer(r).GetString("http.reverse_proxy.upstream.address")
-	return &Upstream{proxy: pinned(*proxies[0], address), url: url.URL{Path: sent.Path, RawPath: sent.RawPath}}, nil
+	return &Upstream{proxy: pinned(*first.proxy, address), url: url.URL{Path: first.url.Path, RawPath: first.url.RawPath}}, nil
 }
 
-// mayDial reports whether proxy could have sent r to an address. A proxy that changes
-// the method, as forward_auth does, cannot have sent a sign-in.
-func mayDial(proxy *reverseproxy.Handler, r *http.Request, hostPort string) bool {
-	if hostPort == "" || proxy.Rewrite != nil && proxy.Rewrite.Method != "" && proxy.Rewrite.Method != http.MethodPost {
-		return false
-	}
-	return proxy.DynamicUpstreams != nil || slices.ContainsFunc(proxy.Upstreams, func(upstream *reverseproxy.Upstream) bool {
-		address, err := caddy.ParseNetworkAddress(caddyctx.Replacer(r).ReplaceAll(upstream.Dial, ""))
-		return err == nil && address.JoinHostPort(0) == hostPort
-	})
+// keepsPost reports false for a proxy that changes the method, as forward_auth does. It cannot have sent a sign-in.
+func keepsPost(proxy *reverseproxy.Handler) bool {
+	return proxy.Rewrite == nil || proxy.Rewrite.Method == "" || proxy.Rewrite.Method == http.MethodPost
 }
 
 // pinned returns a proxy that makes one attempt at one address. It keeps the connections
@@ -83,13 +64,8 @@ func pinned(proxy reverseproxy.Handler, address string) reverseproxy.Handler {
 // Send sends r to the upstream's path, with no query string. The context of r must come
 // from the request that was answered.
 func (u *Upstream) Send(w http.ResponseWriter, r *http.Request) error {
-	// The proxy writes to both of these, and the access log must show the client's request.
-	placeholders := caddy.NewEmptyReplacer()
-	placeholders.Map(caddyctx.Replacer(r).Get)
-	ctx := context.WithValue(r.Context(), caddy.ReplacerCtxKey, placeholders)
-	ctx = context.WithValue(ctx, caddyhttp.VarsCtxKey, maps.Clone(caddyctx.Vars(r)))
-
-	r = r.WithContext(ctx)
+	// The proxy writes placeholders and variables, and the access log must show the client's request.
+	r = r.WithContext(isolate(r, caddyctx.Replacer(r).Get))
 	r.URL, r.RequestURI = new(u.url), u.url.RequestURI()
 	return u.proxy.ServeHTTP(w, r, nil)
 }

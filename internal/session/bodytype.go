@@ -38,10 +38,17 @@ func (r Request) markEarlierReply() {
 	}
 }
 
+// upstreamReplied reports whether an upstream after the edge has.
+func (r Request) upstreamReplied() bool {
+	replacer := caddyctx.Replacer(r.Request)
+	_, replied := replacer.Get(upstreamStatus)
+	_, earlier := replacer.Get(earlierReplyMark)
+	return replied && !earlier
+}
+
 // upstreamHeader returns a header as the last upstream after the edge sent it, if any has replied.
 func (r Request) upstreamHeader(name string) (value string, replied bool) {
-	_, replied = caddyctx.Replacer(r.Request).Get(upstreamStatus)
-	if _, earlier := caddyctx.Replacer(r.Request).Get(earlierReplyMark); earlier || !replied {
+	if !r.upstreamReplied() {
 		return "", false
 	}
 	value, _ = caddyctx.Replacer(r.Request).GetString(upstreamHeaderPrefix + name)

@@ -50,6 +50,7 @@ type Middleware struct {
 	Keyring  *seal.Keyring // seals tokens; if it is nil, clients get them raw
 	AskFlag  bool          // ask the engine whether a new session is flagged, to seal it as such
 	AddFlag  bool          // add the flag to each sign-in (flag_sessions)
+	IsKey    func(authorization string) bool
 	Cookie   *Cookie
 	Proxies  *proxies.Finder
 	Observer Observer
@@ -59,18 +60,28 @@ type Middleware struct {
 // key leaves in the reply. Anyone can sign in with that key and ask for a flagged
 // session, whose holder could then name any address to the engine.
 func (m *Middleware) ServeBackendKey(w http.ResponseWriter, r Request, next caddyhttp.Handler) error {
-	reply := &replyWriter{w: w, middleware: m, request: r, entryPath: r.URL.Path, seals: m.Keyring != nil}
-	if reply.seals {
-		r.markEarlierReply()
-		if reply.streaming = m.streams(r.Request); !reply.streaming {
-			askForWholeReply(r.Header)
-			if m.AskFlag && !m.AddFlag {
-				reply.recording = flagging.Record(r.Request)
-			}
-		}
-		reply.maySetCookie = (!reply.streaming || r.Header[tokenPathHeader] != nil) && m.Cookie.usable(r)
+	reply := m.newReplyWriter(w, r)
+	if reply.seals && !reply.streaming {
+		askForWholeReply(r.Header)
 	}
 	return reply.serve(next)
+}
+
+// newReplyWriter must be called before the next handler can edit r.
+func (m *Middleware) newReplyWriter(w http.ResponseWriter, r Request) *replyWriter {
+	reply := &replyWriter{w: w, middleware: m, request: r, entryPath: r.URL.Path, seals: m.Keyring != nil}
+	r.markEarlierReply()
+	if !reply.seals {
+		return reply
+	}
+	reply.streaming = m.streams(r.Request)
+	asksOnlyIfMentioned := m.AskFlag && !m.AddFlag
+	if !reply.streaming && asksOnlyIfMentioned {
+		reply.recording = flagging.Record(r.Request)
+	}
+	mayWantCookie := !reply.streaming || r.Header[tokenPathHeader] != nil
+	reply.maySetCookie = mayWantCookie && m.Cookie.usable(r)
+	return reply
 }
 
 // FlagSignIns adds the flag to the sign-ins in r, if flag_sessions is on and r is for the
@@ -86,14 +97,20 @@ func (m *Middleware) FlagSignIns(r *http.Request) (unread io.ReadCloser) {
 // with such a token gets neither the flag nor the cookie, so it is reported if the
 // operator has asked for either.
 func (m *Middleware) ServeClientToken(w http.ResponseWriter, r Request, next caddyhttp.Handler) error {
-	if !m.AddFlag && !m.Cookie.enabled || !m.reachesTenant(r.Request) {
-		return next.ServeHTTP(w, r.Request)
+	var recording *flagging.Recording
+	if (m.AddFlag || m.Cookie.enabled) && m.reachesTenant(r.Request) {
+		recording = flagging.Record(r.Request)
 	}
-	recording := flagging.Record(r.Request)
-	err := next.ServeHTTP(w, r.Request)
-	if recording.SignsIn() {
+	gainedKey, err := m.forward(w, r, next)
+	if recording != nil && !gainedKey && recording.SignsIn() {
 		m.Observer.SignInWithClientToken(r.Request)
 	}
+	return err
+}
+
+// ServeSealedToken runs next for a request with an opened session.
+func (m *Middleware) ServeSealedToken(w http.ResponseWriter, r Request, next caddyhttp.Handler) error {
+	_, err := m.forward(w, r, next)
 	return err
 }
 
@@ -114,7 +131,11 @@ func askForWholeReply(headers http.Header) {
 	headers["Accept-Encoding"] = []string{"identity"}
 	delete(headers, "Range")
 	delete(headers, "If-Range")
-	// After an upgrade to h2c, the reply would travel inside the tunnel.
+	refuseTunnel(headers)
+}
+
+// refuseTunnel prevents an upgrade to h2c, after which the reply would travel inside the tunnel.
+func refuseTunnel(headers http.Header) {
 	if !strings.EqualFold(header.First(headers["Upgrade"]), "websocket") {
 		delete(headers, "Upgrade")
 	}

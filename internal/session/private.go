@@ -35,10 +35,11 @@ func MarkPrivate(headers http.Header) {
 // ServePlaceholder runs next for a request with the Placeholder. It keeps the reply
 // private, and clears the cookie if it was used and its session has ended.
 //
-// It never sets the cookie. This reply may arrive after somebody else has signed in on
+// It never renews the cookie. This reply may arrive after somebody else has signed in on
 // that browser, who would then act as the earlier user.
 func (m *Middleware) ServePlaceholder(w http.ResponseWriter, r Request, next caddyhttp.Handler, usedCookie bool) error {
-	return next.ServeHTTP(&privateWriter{ResponseWriter: w, cookie: m.Cookie, request: r, usedCookie: usedCookie}, r.Request)
+	_, err := m.forward(&privateWriter{ResponseWriter: w, cookie: m.Cookie, request: r, usedCookie: usedCookie}, r, next)
+	return err
 }
 
 type privateWriter struct {

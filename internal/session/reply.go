@@ -40,6 +40,8 @@ type replyWriter struct {
 	// if we always ask, or never.
 	recording *flagging.Recording
 
+	watch *keyWatch // nil if the edge itself has added the key
+
 	state    replyState
 	status   int
 	bodyType bodyType
@@ -102,12 +104,13 @@ func (rw *replyWriter) WriteHeader(status int) {
 		return
 	}
 	headers := rw.w.Header()
-	if engineRefused(rw.request, status, headers) {
+	hadKey := rw.watch == nil || rw.watch.mayHaveSentKey(rw.request)
+	if hadKey && engineRefused(rw.request, status, headers) {
 		rw.middleware.Observer.KeyRejected()
 	}
 
 	rw.status, rw.bodyType = status, bodyOther
-	sealing := rw.seals && !rw.stillStreams()
+	sealing := rw.seals && hadKey && !rw.stillStreams()
 	if sealing {
 		rw.bodyType = rw.typeOfBody(status)
 	}
@@ -153,10 +156,10 @@ func engineRefused(r Request, status int, headers http.Header) bool {
 	return upstream == http.StatusUnauthorized
 }
 
-// stillStreams looks at the path again: a later handler may have rewritten it.
+// stillStreams looks at the request again: a later handler may have changed its path, or which proxy takes it.
 func (rw *replyWriter) stillStreams() bool {
-	url := rw.request.URL
-	return rw.streaming && (url.Path == rw.entryPath && url.RawPath == "" || rw.middleware.streams(rw.request.Request))
+	r := rw.request.Request
+	return rw.streaming && engine.IsStreamingPath(r.URL) && rw.middleware.Proxies.AllSent(r, r.URL.Path != rw.entryPath, engine.IsStreamingPath)
 }
 
 func (rw *replyWriter) Write(p []byte) (int, error) {

@@ -8,7 +8,6 @@ import (
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 
-	"github.com/caddy-contember/caddy-contember/internal/header"
 	"github.com/caddy-contember/caddy-contember/internal/proxies"
 )
 
@@ -102,9 +101,9 @@ func rewrittenInput(h *handler, r sampleRequest) string {
 func (h *handler) headerOps() *headers.HeaderOps { return proxies.RequestEdits(h.module) }
 
 // dropsCredential reports whether h removes or overwrites Authorization.
-func (h *handler) dropsCredential() bool { return header.Overwrites(h.headerOps(), "Authorization") }
+func (h *handler) dropsCredential() bool { return overwritesHeader(h.headerOps(), "Authorization") }
 
 // editedHeaders lists those of names that h changes in any way.
 func (h *handler) editedHeaders(names ...string) string {
-	return strings.Join(filter(names, func(name string) bool { return header.Changes(h.headerOps(), name) }), ", ")
+	return strings.Join(filter(names, func(name string) bool { return changesHeader(h.headerOps(), name) }), ", ")
 }

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"io"
 	"net/http"
+	"net/url"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -31,6 +32,21 @@ func TestNoEditOfTheHeadersHidesAToken(t *testing.T) {
 		behindTheEdge("intercept [ handle_response [ "+gate+"; header Content-Type text/html ] ]", ""),
 		behindTheEdge("", "handle_response [ header >Content-Type text/html; copy_response ]"),
 		behindTheEdge("", plain+"; handle_response [ copy_response ]"),
+
+		// Another reply, or another request, would get a body of the site's own.
+		behindTheEdge("", plain+"; @a status 404; handle_response @a [ respond gone ]"),
+		behindTheEdge("", plain+"; @a header Content-Type text/*; handle_response @a [ respond gone ]"),
+		behindTheEdge("", plain+"; @a status 200; replace_status @a 201; handle_response [ respond gone ]"),
+		behindTheEdge("", plain+"; handle_response [ respond /a gone; copy_response ]"),
+		behindTheEdge("", plain+"; handle_response [ handle /a [ respond gone ]; handle [ copy_response ] ]"),
+		behindTheEdge("", plain+"; handle_response [ route [ respond 103; copy_response ] ]"),
+		behindTheEdge("", plain+"; handle_response [ route [ method GET; file_server [ pass_thru ]; copy_response ] ]"),
+		behindTheEdge("", plain+"; handle_response [ plugin_routes [ copy_response ]; respond gone ]"),
+		behindTheEdge("", plain+"; handle_response [ invoke a; respond gone ]") + layout(" ]; &(a) [ copy_response"),
+		layout("route [ EDGE; reverse_proxy UPSTREAM [ " + plain + "; handle_response [ respond /a gone ] ]; copy_response ]"),
+		layout("route [ EDGE; reverse_proxy /a UPSTREAM [ handle_response [ respond gone ] ]; reverse_proxy UPSTREAM [ " + plain + " ] ]"),
+		behindTheEdge("", "handle_response [ reverse_proxy UPSTREAM [ "+plain+" ]; respond /a gone ]"),
+		behindTheEdge("intercept [ handle_response [ respond 503 ] ]", plain),
 	} {
 		t.Log(site)
 		e := StartSite(t, site)
@@ -45,23 +61,117 @@ func TestNoEditOfTheHeadersHidesAToken(t *testing.T) {
 	e := StartSite(t, Shortcut(WithKey+plain))
 	e.AnswerWith(ReplyJSON("x" + SignInReply))
 	e.From(PublicPeer).WantError(502, "not valid JSON")
+	e.Load(Config("", behindTheEdge("", plain+"; @a status 404; handle_response @a [ respond gone ]; handle_response [ copy_response ]")))
+	e.From(PublicPeer).WantError(502, "not valid JSON")
 	e.AnswerWith(ReplyJSON(gzipped(SignInReply), "Content-Encoding: gzip"))
 	e.From(PublicPeer).WantSealed(SignInReply)
 	for _, edits := range []string{"header_down -Content-*", plain + "; header_down Content-Encoding identity"} {
-		for _, route := range []string{"", "; handle_response [ copy_response ]"} {
+		for _, route := range []string{"", "; handle_response [ copy_response ]", "; handle_response [ respond /a gone; copy_response ]"} {
 			e.Load(Config("", behindTheEdge("", edits+route)))
 			e.From(PublicPeer).WantError(502, "not valid JSON")
 		}
 	}
 }
 
+func TestAHeaderThatIsSentTwiceHidesNoToken(t *testing.T) {
+	for _, matcher := range []string{"@a header X-Kind page; handle_response @a [ copy_response ]; handle_response", "@a header X-Kind page,data; handle_response @a"} {
+		e := StartSite(t, behindTheEdge("", matcher+" [ respond gone ]"))
+		e.AnswerWith(func(w http.ResponseWriter, r *http.Request) {
+			w.Header()["X-Kind"] = []string{"page", "data"}
+			ReplyJSON(SignInReply)(w, r)
+		})
+		e.From(PublicPeer).WantSealed(SignInReply)
+	}
+}
+
+// Unless its routes write some bytes, an intercept sends the upstream's body.
+func TestAFileThatIsNotSentHidesNoToken(t *testing.T) {
+	root := filepath.Dir(WriteFile(t, filepath.Join(t.TempDir(), "empty.txt"), ""))
+	WriteFile(t, filepath.Join(root, "page.txt"), "a page")
+	e := StartSite(t, behindTheEdge("intercept [ handle_response [ header -Content-*; file_server [ root "+root+" ] ] ]", ""))
+	e.AnswerWith(ReplyJSON(SignInReply))
+	e.Send(PublicPeer, "GET /page.txt").WantBody("a page")
+	e.Send(PublicPeer, "GET /empty.txt").WantSealed(SignInReply)
+	e.Send(PublicPeer, "GET /page.txt", `If-Match: "another"`).WantSealed(SignInReply)
+}
+
+// ownBodies start as JSON may, and some are JSON with what looks like a token.
+var ownBodies = map[string]string{
+	"app.js":       `"use strict";` + "\nstart()\n",
+	"style.css":    "[hidden] { display: none }\n",
+	"missing.txt":  "[404] no such page",
+	"commit.txt":   `"` + commitHash + `"`,
+	"version.json": `{"commit":"` + commitHash + `"}`,
+	"events.txt":   strings.Repeat(`{"event":1}`+"\n", 2),
+	"export.csv":   strings.Repeat(`"a","b"`+"\n", maxReply/8+1),
+	"large.json":   "[" + strings.Repeat(`"a",`, maxReply/4) + "1]",
+}
+
+const commitHash = "9999999999999999999999999999999999999999"
+
+// writeOwnBodies returns a folder with a file for each.
+func writeOwnBodies(t *testing.T) string {
+	dir := t.TempDir()
+	for name, content := range ownBodies {
+		WriteFile(t, filepath.Join(dir, name), content)
+	}
+	return dir
+}
+
+func TestAFileInTheEnginesPlacePassesAsItIs(t *testing.T) {
+	const missing = "@missing status 404; handle_response @missing "
+	root := "root " + writeOwnBodies(t) + "\n"
+	for _, site := range []string{
+		Shortcut(WithKey + multiline(missing+"[ file_server ]")),
+		Shortcut(WithKey + multiline(missing+"[ copy_response_headers [ include Content-Type ]; file_server ]; handle_response [ copy_response ]")),
+		Shortcut(WithKey + multiline("handle_response [ route [ file_server [ pass_thru ]; copy_response ] ]")),
+		Shortcut(WithKey+multiline(missing+"[ header A b ]")) + "file_server",
+		"plugin_routes {\n" + Shortcut(WithKey+multiline(missing+"[ file_server ]")) + "}",
+		behindTheEdge("timeouts [ write_timeout 1m ]", missing+"[ handle /tenant [ copy_response ]; handle [ file_server ] ]"),
+		behindTheEdge("intercept [ "+missing+"[ file_server ] ]", ""),
+	} {
+		t.Log(site)
+		e := StartSite(t, root+site)
+		e.AnswerWith(ReplyStatus(http.StatusNotFound, `{"errors":[]}`))
+		for name, want := range ownBodies {
+			e.Send(PublicPeer, "GET /"+name).WantBody(want)
+		}
+		e.SignIn()
+	}
+}
+
+func TestATextInTheEnginesPlacePassesAsItIs(t *testing.T) {
+	const missing, text = "@missing status 404; handle_response @missing ", "respond {query.text} 404"
+	app := "reverse_proxy " + StartApp(t) + " [ header_up -Authorization ]"
+	for site, isCertain := range map[string]bool{
+		Shortcut(WithKey + multiline(missing+"[ "+text+" ]")):                                                                true,
+		Shortcut(WithKey + multiline(missing+"[ templates; header Content-Type text/plain; "+text+" ]")):                     true,
+		Shortcut(WithKey + multiline(missing+"[ "+text+" ]; handle_response [ copy_response ]")):                             true,
+		Shortcut(WithKey + multiline(missing+"[ respond {query.text} 206 ]; @a status 410; handle_response @a [ "+app+" ]")): true,
+		Shortcut(WithKey + multiline("@a [ status 4xx; header content-type *json ]; handle_response @a [ "+text+" ]")):       true,
+		Shortcut(WithKey+multiline(missing+"[ invoke a ]")) + multiline(" ]; &(a) [ "+text):                                  true,
+		multiline("route [ contember_proxy UPSTREAM [ " + WithKey + missing + "[ header A b ] ]; " + text + " ]"):            true,
+
+		// Here the routes allow for the engine's body too.
+		Shortcut(WithKey + multiline(missing+"[ respond /tenant 404; route /a [ copy_response ]; "+text+" ]")): false,
+		behindTheEdge("intercept [ "+missing+"[ header -Content-Length; "+text+" ] ]", ""):                     false,
+	} {
+		t.Log(site)
+		e := StartSite(t, site)
+		e.AnswerWith(ReplyStatus(http.StatusNotFound, `{"errors":[]}`))
+		for _, want := range ownBodies {
+			if len(want) < 100 && (isCertain || want[0] != '{') {
+				e.Send(PublicPeer, "GET /?text="+url.QueryEscape(want)).WantBody(want)
+			}
+		}
+		e.SignIn()
+	}
+}
+
 func TestWhatIsNotTheEnginesJSONStillPasses(t *testing.T) {
-	large, text := "<p>"+strings.Repeat(" ", maxReply), `["`+RawToken+`"] is in a text file`
-	root := filepath.Dir(WriteFile(t, filepath.Join(t.TempDir(), "large.html"), large))
-	WriteFile(t, filepath.Join(root, "notes.txt"), text)
+	text := `["` + RawToken + `"] is in a text file`
+	root := filepath.Dir(WriteFile(t, filepath.Join(t.TempDir(), "notes.txt"), text))
 	for site, want := range map[string]string{
-		behindTheEdge("", "handle_response [ respond `closed today` 503 ]"):                                      "closed today",
-		behindTheEdge("", "handle_response [ rewrite * /large.html; file_server [ root "+root+" ] ]"):            large,
 		behindTheEdge("", "handle_response [ reverse_proxy "+StartApp(t)+" [ header_up -Authorization ] ]"):      "app got []",
 		layout("forward_auth UPSTREAM [ uri / ]; rewrite * /notes.txt; EDGE; file_server [ root " + root + " ]"): text,
 	} {
@@ -70,6 +180,10 @@ func TestWhatIsNotTheEnginesJSONStillPasses(t *testing.T) {
 		e.AnswerWith(ReplyJSON(SignInReply))
 		e.Send(PublicPeer, "GET /page").WantBody(want)
 	}
+
+	e := StartSite(t, Shortcut(WithKey+"header_down Content-Type text/javascript"))
+	e.AnswerWith(ReplyJSON(ownBodies["app.js"], "Content-Type: "))
+	e.Send(PublicPeer, "GET /app.js").WantBody(ownBodies["app.js"])
 }
 
 func TestAnotherAppsStreamIsNotHeld(t *testing.T) {

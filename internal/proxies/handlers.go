@@ -9,6 +9,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/fileserver"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 )
@@ -31,6 +32,22 @@ func RequestEdits(handler caddyhttp.MiddlewareHandler) *headers.HeaderOps {
 		return nil
 	}
 	return edits.Request
+}
+
+// endsRequest reports whether handler, which asks no upstream, is sure not to call the next one.
+func endsRequest(handler caddyhttp.MiddlewareHandler) bool {
+	switch handler := handler.(type) {
+	case *reverseproxy.CopyResponseHandler, *caddyhttp.StaticError:
+		return true
+	case *caddyhttp.StaticResponse:
+		status := handler.StatusCode.String()
+		mayBeEarlyHints := status == "103" || strings.Contains(status, "{")
+		return !mayBeEarlyHints
+	case *fileserver.FileServer:
+		return !handler.PassThru
+	default:
+		return false
+	}
 }
 
 func setsAuthorization(handler caddyhttp.MiddlewareHandler) bool {

@@ -18,23 +18,14 @@ type Finder struct {
 
 	once sync.Once
 	findings
-	rewrites bool // one of the proxies has a rewrite
 }
-
-// BodySource says whose body a reply can have, once an upstream has answered.
-type BodySource uint8
-
-// The sources. Each includes those before it.
-const (
-	LastUpstream  BodySource = iota
-	ResponseRoute            // a handle_response or an error route may write one of its own
-	AnyUpstream              // an intercept may ask a second upstream, and sends the first one's body if that gives none
-)
 
 // candidate is a proxy that may follow the handler.
 type candidate struct {
 	conditions
 	proxy *reverseproxy.Handler
+
+	sources []BodySource // one for each of its handle_response blocks
 }
 
 // conditions say which requests get from the handler to a later place in the routes.
@@ -42,7 +33,8 @@ type conditions struct {
 	matchers   []caddyhttp.MatcherSets // of the routes on the way
 	unless     []caddyhttp.MatcherSets // of the earlier routes in their groups, which would be taken instead
 	afterReply bool                    // it also takes a certain reply or error
-	optional   bool                    // a request may pass it by
+	replacing  bool                    // it is in an intercept or an error route
+	optional   bool                    // a request may pass it by, once it is past the handler or inside the same response route
 }
 
 // through returns c with one more route on the way.
@@ -62,7 +54,6 @@ func (f *Finder) load(r *http.Request) {
 		if server, _ := r.Context().Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); server != nil {
 			f.findings = searchAfter(f.start, server)
 		}
-		f.rewrites = slices.ContainsFunc(slices.Concat(f.lists...), func(c candidate) bool { return c.proxy.Rewrite != nil })
 	})
 }
 
@@ -78,14 +69,6 @@ func (f *Finder) MaySetAuthorization(r *http.Request) bool {
 	return !f.Placed(r) || f.setsAuthorization || f.hasPlugin
 }
 
-// BodySource returns what the routes after the handler allow.
-func (f *Finder) BodySource(r *http.Request) BodySource {
-	if !f.Placed(r) {
-		return ResponseRoute
-	}
-	return f.source
-}
-
 // AllRewrites reports whether ok holds for each URL to which a proxy would rewrite r.
 //
 // A rewrite inside reverse_proxy works on a private copy of the request, which no other
@@ -93,14 +76,14 @@ func (f *Finder) BodySource(r *http.Request) BodySource {
 // unsealed reply from the Tenant API. So we try such rewrites beforehand.
 func (f *Finder) AllRewrites(r *http.Request, ok func(*url.URL) bool) bool {
 	f.load(r)
-	return !f.rewrites || allURLs(f.reachable(newTrial(r)), ok)
+	return !f.hasRewrite || allURLs(f.reachable(newTrial(r)), ok)
 }
 
 // AllSent is AllRewrites for a request that has been answered, and so shows what the handlers
 // after ours have done to it. rewritten is as for Answered.
 func (f *Finder) AllSent(r *http.Request, rewritten bool, ok func(*url.URL) bool) bool {
 	f.load(r)
-	return !f.rewrites || allURLs(f.dialled(newTrial(r), rewritten), ok)
+	return !f.hasRewrite || allURLs(f.dialled(newTrial(r), rewritten), ok)
 }
 
 func allURLs(destinations []destination, ok func(*url.URL) bool) bool {

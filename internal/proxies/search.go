@@ -16,9 +16,11 @@ const maxInvoked = 100_000
 type findings struct {
 	// One list for each place where the handler runs; in a named route it may have several.
 	// Each is in the order of the routes.
-	lists  [][]candidate
-	source BodySource
+	lists [][]candidate
 
+	hasRewrite        bool // a proxy has one of its own
+	hasResponseRoutes bool // a proxy has a handle_response
+	replacesReplies   bool // an intercept or an error route may write a body
 	setsAuthorization bool // a request_header or a header_up gives it a value
 	hasPlugin         bool
 }
@@ -37,7 +39,6 @@ func searchAfter(start caddyhttp.MiddlewareHandler, server *caddyhttp.Server) (a
 			return all
 		}
 		all.lists = append(all.lists, search.found)
-		all.source = max(all.source, search.bodySource())
 	}
 }
 
@@ -54,18 +55,8 @@ type proxySearch struct {
 	found    []candidate
 	all      *findings
 
-	hasReplyRoutes, hasIntercept bool // after start
-}
-
-func (s *proxySearch) bodySource() BodySource {
-	switch {
-	case s.hasIntercept && slices.ContainsFunc(s.found, func(c candidate) bool { return c.afterReply }):
-		return AnyUpstream
-	case s.hasReplyRoutes:
-		return ResponseRoute
-	default:
-		return LastUpstream
-	}
+	// The sources of the handle_response blocks from which a request can get to where the search is.
+	open []*BodySource
 }
 
 // routes takes what must hold for a request to get to routes from start.
@@ -76,7 +67,8 @@ func (s *proxySearch) routes(routes caddyhttp.RouteList, way conditions) {
 		if s.ended || route.Group != "" && route.Group == startGroup {
 			continue
 		}
-		startedBefore, inner := s.started, way
+		startedBefore := s.started
+		inner := way
 		if startedBefore {
 			inner = way.through(route.MatcherSets, groups[route.Group])
 		}
@@ -87,45 +79,94 @@ func (s *proxySearch) routes(routes caddyhttp.RouteList, way conditions) {
 			s.handler(handler, inner)
 		}
 		if s.started && !startedBefore {
-			startGroup, s.ended = route.Group, s.ended || route.Terminal
+			startGroup = route.Group
+			s.ended = s.ended || route.Terminal
 		}
 	}
 }
 
 func (s *proxySearch) handler(handler caddyhttp.MiddlewareHandler, way conditions) {
-	if s.ended {
+	switch {
+	case s.ended:
 		return
-	}
-	if handler == s.start && !s.started {
+	case s.started:
+		s.note(handler, way)
+	case handler == s.start:
 		s.started = s.skip == 0
 		s.skip--
-	} else if s.started {
-		s.all.setsAuthorization = s.all.setsAuthorization || setsAuthorization(handler)
-		s.all.hasPlugin = s.all.hasPlugin || IsPlugin(handler)
 	}
 	switch handler := handler.(type) {
 	case *caddyhttp.Subroute:
 		if handler.Errors != nil {
-			s.replyRoutes(handler.Errors.Routes, way)
+			s.replacingRoutes(handler.Errors.Routes, way)
+			way.optional = s.started // those go on to the routes after it
 		}
 		s.routes(handler.Routes, way)
 	case *caddyhttp.Invoke:
 		s.invoke(handler.Name, way)
 	case *intercept.Intercept:
-		s.hasIntercept = s.hasIntercept || s.started
 		for _, response := range handler.HandleResponse {
-			s.replyRoutes(response.Routes, way)
+			s.replacingRoutes(response.Routes, way)
 		}
 	case *reverseproxy.Handler:
-		if s.started {
-			s.found = append(s.found, candidate{way, handler})
+		s.proxy(handler, way)
+	}
+}
+
+// note takes each handler after start.
+func (s *proxySearch) note(handler caddyhttp.MiddlewareHandler, way conditions) {
+	written := writtenBy(handler)
+	for _, source := range s.open {
+		*source |= written
+	}
+	_, isProxy := handler.(*reverseproxy.Handler)
+	if way.replacing && (written != 0 || isProxy) {
+		s.all.replacesReplies = true
+	}
+	s.all.setsAuthorization = s.all.setsAuthorization || setsAuthorization(handler)
+	s.all.hasPlugin = s.all.hasPlugin || IsPlugin(handler)
+	if endsRequest(handler) {
+		s.end(way)
+	}
+}
+
+// end is for a handler that does not call the next.
+func (s *proxySearch) end(way conditions) {
+	if !way.optional {
+		s.open = nil
+		s.ended = !way.afterReply
+	}
+}
+
+func (s *proxySearch) proxy(proxy *reverseproxy.Handler, way conditions) {
+	if !s.started {
+		for _, response := range proxy.HandleResponse {
+			s.routes(response.Routes, way) // start may be in there
 		}
-		for _, response := range handler.HandleResponse {
-			s.replyRoutes(response.Routes, way)
+		return
+	}
+	sources := make([]BodySource, len(proxy.HandleResponse))
+	s.found = append(s.found, candidate{way, proxy, sources})
+	s.all.hasRewrite = s.all.hasRewrite || proxy.Rewrite != nil
+
+	inner := way
+	inner.afterReply = true
+	inner.optional = false
+	outer := s.open
+	var goingOn []*BodySource // a request that a response route does not answer goes to the next handler
+	for i, response := range proxy.HandleResponse {
+		if response.StatusCode != "" { // replace_status
+			sources[i] = LastUpstream
+			continue
 		}
-		if s.started && !way.optional && !way.afterReply && handler.HandleResponse == nil {
-			s.ended = true
-		}
+		s.all.hasResponseRoutes = true
+		s.open = []*BodySource{&sources[i]}
+		s.routes(response.Routes, inner)
+		goingOn = append(goingOn, s.open...)
+	}
+	s.open = slices.Concat(outer, goingOn)
+	if goingOn == nil {
+		s.end(way)
 	}
 }
 
@@ -141,9 +182,12 @@ func (s *proxySearch) invoke(name string, way conditions) {
 	s.invoking = s.invoking[:len(s.invoking)-1]
 }
 
-// replyRoutes is for routes that run only after some replies or errors.
-func (s *proxySearch) replyRoutes(routes caddyhttp.RouteList, way conditions) {
-	way.afterReply = way.afterReply || s.started
-	s.hasReplyRoutes = s.hasReplyRoutes || s.started && routes != nil
+// replacingRoutes is for the routes of an intercept, and for error routes.
+func (s *proxySearch) replacingRoutes(routes caddyhttp.RouteList, way conditions) {
+	if s.started {
+		way.afterReply = true
+		way.replacing = true
+		way.optional = true
+	}
 	s.routes(routes, way)
 }

@@ -2,83 +2,53 @@ package session
 
 import (
 	"bytes"
+	"io"
+	"io/fs"
 	"net/http"
 	"strings"
 
-	"github.com/caddy-contember/caddy-contember/internal/caddyctx"
 	"github.com/caddy-contember/caddy-contember/internal/header"
 	"github.com/caddy-contember/caddy-contember/internal/proxies"
 )
 
-// bodyType is what a reply's headers say of its body.
+// bodyType is what the edge knows of a reply's body.
 type bodyType uint8
 
 const (
-	bodyUnknown bodyType = iota // its first bytes must tell
-	bodyJSON
-	bodyOther
+	bodyUnknown bodyType = iota // neither the routes nor the headers tell, so its start must
+	bodyJSON                    // an upstream's JSON
+	bodyOther                   // an upstream's, of another type
+	bodyLocal                   // a response route has written it in the upstream's place
 )
 
-const (
-	// reverse_proxy puts each header of an upstream's reply into a placeholder with this prefix,
-	// before header_down or any handler can edit it. It first deletes those of earlier replies.
-	upstreamHeaderPrefix = "http.reverse_proxy.header."
-
-	// As long as this placeholder is there, the others are of a reply from before the edge,
-	// such as that of forward_auth. No header has such a name.
-	earlierReplyMark = upstreamHeaderPrefix + "(earlier)"
-
-	upstreamStatus = "http.reverse_proxy.status_code"
-)
-
-// markEarlierReply must be called before the next handler, for upstreamHeader to work.
-func (r Request) markEarlierReply() {
-	if _, replied := caddyctx.Replacer(r.Request).Get(upstreamStatus); replied {
-		caddyctx.Replacer(r.Request).Set(earlierReplyMark, true)
-	}
-}
-
-// upstreamReplied reports whether an upstream after the edge has.
-func (r Request) upstreamReplied() bool {
-	replacer := caddyctx.Replacer(r.Request)
-	_, replied := replacer.Get(upstreamStatus)
-	_, earlier := replacer.Get(earlierReplyMark)
-	return replied && !earlier
-}
-
-// upstreamHeader returns a header as the last upstream after the edge sent it, if any has replied.
-func (r Request) upstreamHeader(name string) (value string, replied bool) {
-	if !r.upstreamReplied() {
-		return "", false
-	}
-	value, _ = caddyctx.Replacer(r.Request).GetString(upstreamHeaderPrefix + name)
-	return value, true
-}
-
-// typeOfBody goes by the Content-Type that the client will get and by the one that the
-// upstream sent, so that no edit of the headers can hide the engine's JSON.
+// typeOfBody asks the routes whose body the reply has. For an upstream's, it goes by the Content-Type that
+// the client will get and by the one that the upstream sent, so that no edit of the headers can hide the engine's JSON.
 func (rw *replyWriter) typeOfBody(status int) bodyType {
 	stated := parseType(strings.Join(rw.Header()["Content-Type"], ","))
-	if stated == bodyJSON {
-		return bodyJSON
+	sent := stated // a plugin may answer for the engine, from a cache for instance
+	source := proxies.LastUpstream
+	if rw.request.upstreamReplied() {
+		sent = parseType(rw.request.upstreamHeader("Content-Type"))
+		source = rw.middleware.Proxies.BodySource(rw.request.Request)
 	}
-	line, replied := rw.request.upstreamHeader("Content-Type")
-	sent := parseType(line)
-	source := rw.middleware.Proxies.BodySource(rw.request.Request)
+
+	isJSON := stated == bodyJSON || sent == bodyJSON
 	// A WebSocket opens with 101, or over HTTP/2 and 3 with 200 to a CONNECT.
 	opensWebSocket := status == http.StatusSwitchingProtocols || rw.request.Method == http.MethodConnect
-	mayHideType := sent == bodyUnknown || source == proxies.AnyUpstream
+	isUntyped := stated == bodyUnknown || sent == bodyUnknown
 	switch {
-	case sent == bodyJSON && source == proxies.LastUpstream:
+	case source == proxies.LocalHandler:
+		return bodyLocal
+	case isJSON && source == proxies.LastUpstream:
 		return bodyJSON
-	case sent == bodyJSON: // a response route may have put an error page in its place
+	case isJSON:
 		return bodyUnknown
 	case opensWebSocket:
 		return bodyOther
-	case replied && mayHideType:
+	case isUntyped, source&proxies.EarlierUpstream != 0:
 		return bodyUnknown
 	default:
-		return stated
+		return bodyOther
 	}
 }
 
@@ -99,21 +69,39 @@ func parseType(lines string) bodyType {
 	return result
 }
 
-// typeOfStart is for a body of unknown type. It returns bodyUnknown while there is only white space.
+// typeOfStart is for a body of unknown type. The engine answers with an object, so only what starts
+// like one, or like a list that could hold a token, counts as JSON. It returns bodyUnknown for too short a start.
 func typeOfStart(start []byte) bodyType {
-	switch start = bytes.TrimSpace(start); {
-	case len(start) == 0:
+	start = bytes.TrimSpace(start)
+	if len(start) == 0 {
 		return bodyUnknown
-	case bytes.IndexAny(start[:1], `{["`) == 0:
+	}
+	expected, opens := afterOpening[start[0]]
+	inside := bytes.TrimSpace(start[1:])
+	switch {
+	case opens && len(inside) == 0:
+		return bodyUnknown
+	case opens && strings.IndexByte(expected, inside[0]) >= 0:
 		return bodyJSON
 	default:
 		return bodyOther
 	}
 }
 
+var afterOpening = map[byte]string{'{': `"`, '[': `"{[`}
+
+// isFile reports whether src is a part of a file, as file_server sends it.
+func isFile(src io.Reader) bool {
+	if limited, ok := src.(*io.LimitedReader); ok {
+		return isFile(limited.R)
+	}
+	_, ok := src.(fs.File)
+	return ok
+}
+
 // isEncoded reports whether the body is compressed, or was when the upstream sent it.
 func (rw *replyWriter) isEncoded() bool {
-	sent, _ := rw.request.upstreamHeader("Content-Encoding")
+	sent := rw.request.upstreamHeader("Content-Encoding")
 	return !isIdentity(sent) || !isIdentity(strings.Join(rw.Header()["Content-Encoding"], ","))
 }
 

@@ -1,6 +1,7 @@
 package session
 
 import (
+	"io"
 	"net/http"
 	"strconv"
 
@@ -10,6 +11,7 @@ import (
 	"github.com/caddy-contember/caddy-contember/internal/engine"
 	"github.com/caddy-contember/caddy-contember/internal/flagging"
 	"github.com/caddy-contember/caddy-contember/internal/header"
+	"github.com/caddy-contember/caddy-contember/internal/proxies"
 )
 
 type replyState uint8
@@ -109,12 +111,15 @@ func (rw *replyWriter) WriteHeader(status int) {
 		rw.middleware.Observer.KeyRejected()
 	}
 
-	rw.status, rw.bodyType = status, bodyOther
+	rw.status = status
+	rw.bodyType = bodyOther
 	sealing := rw.seals && hadKey && !rw.stillStreams()
 	if sealing {
 		rw.bodyType = rw.typeOfBody(status)
 	}
 	switch {
+	case rw.bodyType == bodyLocal:
+		rw.pass()
 	case sealing && status == http.StatusPartialContent:
 		rw.block(errPartial)
 	case rw.bodyType == bodyOther:
@@ -152,7 +157,7 @@ func engineRefused(r Request, status int, headers http.Header) bool {
 		// X-Contember-Force-Ok makes the engine answer 200, with the real status in this header.
 		return header.First(headers["X-Contember-Original-Status"]) == "401"
 	}
-	upstream, _ := caddyctx.Replacer(r.Request).Get(upstreamStatus)
+	upstream, _ := caddyctx.Replacer(r.Request).Get(proxies.StatusPlaceholder)
 	return upstream == http.StatusUnauthorized
 }
 
@@ -164,8 +169,9 @@ func (rw *replyWriter) stillStreams() bool {
 
 func (rw *replyWriter) Write(p []byte) (int, error) {
 	rw.WriteHeader(http.StatusOK)
-	if rw.state == replyHeld && rw.bodyType == bodyUnknown && !rw.isEncoded() {
-		if rw.bodyType = typeOfStart(p); rw.bodyType == bodyOther {
+	if rw.isUndecided() && !rw.isEncoded() {
+		rw.bodyType = typeOfStart(append(rw.body, p...))
+		if rw.bodyType == bodyOther {
 			rw.pass()
 		}
 	}
@@ -180,6 +186,25 @@ func (rw *replyWriter) Write(p []byte) (int, error) {
 		return 0, rw.reason
 	}
 }
+
+func (rw *replyWriter) isUndecided() bool { return rw.state == replyHeld && rw.bodyType == bodyUnknown }
+
+// ReadFrom is Write for a whole body. Where the routes leave it open whose body that is, a file is not the engine's.
+func (rw *replyWriter) ReadFrom(src io.Reader) (int64, error) {
+	rw.WriteHeader(http.StatusOK)
+	fromFile := isFile(src)
+	return io.Copy(writerFunc(func(p []byte) (int, error) {
+		// Not before the first bytes: after an empty file, an intercept sends the upstream's body.
+		if fromFile && rw.isUndecided() {
+			rw.pass()
+		}
+		return rw.Write(p)
+	}), src)
+}
+
+type writerFunc func(p []byte) (int, error)
+
+func (f writerFunc) Write(p []byte) (int, error) { return f(p) }
 
 // FlushError serves http.ResponseController. A held reply is not flushed.
 func (rw *replyWriter) FlushError() error {

@@ -34,16 +34,19 @@ func (rw *replyWriter) sealReply() ([]byte, error) {
 		return nil, nil
 	}
 	headers := rw.Header()
-	if rw.isEncoded() && isIdentity(header.First(headers["Content-Encoding"])) {
-		rw.bodyType = bodyJSON // an edit has hidden the encoding, so its first bytes say nothing
-	}
+	// An edit can hide the encoding, and then the body's start says nothing.
+	hidesEncoding := rw.isEncoded() && isIdentity(header.First(headers["Content-Encoding"]))
 	body, err := decodeBody(headers, rw.body)
 	if err != nil {
 		return nil, err
 	}
-	matches, err := seal.FindTokens(body)
-	if err != nil && (rw.bodyType == bodyJSON || typeOfStart(body) == bodyJSON) {
-		return nil, errPartial
+	var matches []seal.Match
+	isBlank := len(bytes.TrimSpace(body)) == 0
+	mayBeJSON := !isBlank && typeOfStart(body) != bodyOther
+	if rw.bodyType == bodyJSON || hidesEncoding || mayBeJSON {
+		if matches, err = seal.FindTokens(body); err != nil {
+			return nil, errPartial
+		}
 	}
 	if len(matches) > 0 {
 		body = rw.sealTokens(body, matches)

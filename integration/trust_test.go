@@ -303,3 +303,31 @@ func TestAProxyThatIsTakenForTheClientIsNamed(t *testing.T) {
 		}
 	}
 }
+
+func TestAProxyThatLeavesTheFirstHeaderToClientsIsNamed(t *testing.T) {
+	const trust = "trusted_proxies static private_ranges\n"
+	const honest, forged = "X-Forwarded-For: " + PublicPeer, "X-Real-IP: " + ForgedIP
+	for _, server := range []string{
+		trust + "client_ip_headers X-Real-IP X-Forwarded-For",
+		trust + "client_ip_headers x-real-ip True-Client-IP X-Forwarded-For\ntrusted_proxies_strict",
+	} {
+		for _, site := range []func(string) string{Shortcut, Proxied, func(options string) string { return clientBlock(options) + Shortcut("") }} {
+			e := NewEdge(t)
+			e.Load(Config(server, site("")))
+			e.From(PrivatePeer) // a health check
+			e.From(PrivatePeer, "X-Real-IP: "+PublicPeer, "X-Forwarded-For: "+ForgedIP).WantHeader(headerClientIP, PublicPeer)
+			e.From(PublicPeer, "X-Forwarded-For: "+ForgedIP).WantHeader(headerClientIP, PublicPeer)
+			wantWarning(t)
+			for range 2 {
+				e.From(PrivatePeer, honest).WantHeader(headerClientIP, PublicPeer)
+			}
+			wantWarning(t, "but not X-Real-Ip", "set client_ip_header X-Forwarded-For")
+
+			Logs.Reset()
+			e.Load(Config(server, site("client_ip_header X-Forwarded-For")))
+			e.From(PrivatePeer, honest).WantHeader(headerClientIP, PublicPeer)
+			e.From(PrivatePeer, honest, forged).WantHeader(headerClientIP, PublicPeer)
+			wantWarning(t)
+		}
+	}
+}

@@ -22,6 +22,7 @@ type Observer interface {
 	HopNotTrusted(hop, header string)
 	ClientInWrongHeader(peer, header string)
 	HeaderMissing(peer, header string)
+	FirstHeaderMissing(peer, first, later string)
 	ChainUnreadable(peer, header string)
 }
 
@@ -57,6 +58,7 @@ func (rs *Resolver) resolve(r *http.Request) Client {
 	case isUnproven:
 	case serverTrustsPeer(r):
 		c.Header = rs.serverHeader(r)
+		rs.checkServerHeader(r, c.Header)
 		fallthrough
 	case inOurRanges, onTrustedSocket:
 		if rs.StrictServer != nil {
@@ -150,6 +152,13 @@ func (rs *Resolver) serverHeader(r *http.Request) string {
 		}
 	}
 	return cmp.Or(header.First(rs.ServerHeaders), rs.Header)
+}
+
+// checkServerHeader reports a proxy that leaves the first of the server's client_ip_headers to its clients.
+func (rs *Resolver) checkServerHeader(r *http.Request, read string) {
+	if first := header.First(rs.ServerHeaders); first != "" && read != first {
+		rs.Observer.FirstHeaderMissing(r.RemoteAddr, first, read)
+	}
 }
 
 // namesClientToEngine reports whether the peer has written r as if we were the engine.

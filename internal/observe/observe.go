@@ -27,6 +27,7 @@ type Observer struct {
 	untrustedSocket oncePerMinute
 	untrustedHop    oncePerMinute
 	missingHeader   oncePerMinute
+	missingFirst    oncePerMinute
 	wrongHeader     oncePerMinute
 	trustingAll     oncePerMinute
 	tokenReplaced   oncePerMinute
@@ -150,6 +151,15 @@ func (o *Observer) HeaderMissing(peer, header string) {
 		o.logger.Warn("a trusted peer sends X-Forwarded-For, but not the header that is read, so the peer is recorded as the client, and "+
 			"any client could send that header itself. Have the proxy set it, or set client_ip_header X-Forwarded-For",
 			zap.String("peer", peer), zap.String("header", header))
+	})
+}
+
+// FirstHeaderMissing is for a trusted peer that sends only a later one of the server's client_ip_headers.
+func (o *Observer) FirstHeaderMissing(peer, first, later string) {
+	o.missingFirst.Do(func() {
+		o.logger.Warn("a trusted peer sends "+later+", but not "+first+", which comes first in the server's client_ip_headers. So any "+
+			"client could send that header itself, and choose its address. If your proxy sets "+later+", set client_ip_header "+later+
+			", in contember_client if you have one", zap.String("peer", peer), zap.String("header", first))
 	})
 }
 

@@ -3,6 +3,7 @@ package contember
 import (
 	"cmp"
 	"slices"
+	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
@@ -27,11 +28,19 @@ func lintSettings(handler caddyhttp.MiddlewareHandler) *lint.Settings {
 		s.Headers = []string{headerClientIP, headerClientUserAgent, cmp.Or(h.CountryHeader, headerCountry), headerForwardedFor, headerUserAgent}
 		if s.Keyed {
 			s.Headers = append(s.Headers, headerAuthorization)
+			s.HoldsKey = h.holdsKey
 		}
 		return s
 	default:
 		return nil
 	}
+}
+
+// holdsKey takes a value as it is written in the config. h may be unprovisioned.
+func (h *Handler) holdsKey(value string) bool {
+	key, err := setting.Token(h.APIKey)
+	expanded, _ := setting.Expand(value) // it may have other placeholders too
+	return err == nil && strings.Contains(expanded, key)
 }
 
 func (o trustOptions) lintSettings(trustPrivateWritten bool) *lint.Settings {

@@ -209,6 +209,19 @@ func TestCorrectLayoutsLogNothing(t *testing.T) {
 	}
 }
 
+// A proxy that overwrites Authorization counts as another app's, unless it writes the key there.
+func TestALeftoverKeyDoesNotHideTheEnginesProxy(t *testing.T) {
+	for _, value := range []string{"`" + backendKey + "`", "`Bearer {env.TEST_KEY}`"} {
+		engine := Block(WithKey) + "reverse_proxy /tenant e:1 {\nheader_up Authorization " + value + "\n}\n"
+		StartSite(t, engine+"reverse_proxy e:1")
+		wantWarning(t, "header_up changes Authorization")
+		StartSite(t, engine+"reverse_proxy app:1")
+		LogLine(t, "the backend key goes to app:1 as well as e:1")
+	}
+	StartSite(t, layout("EDGE; reverse_proxy /app/* app:1 [ header_up Authorization `Bearer another` ]; reverse_proxy e:1"))
+	wantWarning(t)
+}
+
 func TestLayoutInNamedRoutes(t *testing.T) {
 	StartSite(t, layout("invoke edge; reverse_proxy e:1 ]; &(edge) [ EDGE"))
 	wantWarning(t)

@@ -100,8 +100,22 @@ func rewrittenInput(h *handler, r sampleRequest) string {
 
 func (h *handler) headerOps() *headers.HeaderOps { return proxies.RequestEdits(h.module) }
 
-// dropsCredential reports whether h removes or overwrites Authorization.
-func (h *handler) dropsCredential() bool { return overwritesHeader(h.headerOps(), "Authorization") }
+// authorizations returns the values to which h sets Authorization.
+func (h *handler) authorizations() []string {
+	if ops := h.headerOps(); ops != nil {
+		for name, values := range ops.Set {
+			if strings.EqualFold(name, "Authorization") {
+				return values
+			}
+		}
+	}
+	return nil
+}
+
+// dropsCredential reports whether h removes Authorization, or overwrites it with anything but the key.
+func (h *handler) dropsCredential() bool {
+	return overwritesHeader(h.headerOps(), "Authorization") && !h.setsKey
+}
 
 // editedHeaders lists those of names that h changes in any way.
 func (h *handler) editedHeaders(names ...string) string {

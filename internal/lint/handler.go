@@ -24,6 +24,7 @@ type handler struct {
 	position int // among all of the server's handlers
 
 	clientIPReader string
+	setsKey        bool         // it sets Authorization to the backend key, as a config from before the edge does
 	passesOn       bool         // it is a file_server with pass_thru
 	lists          []*routeList // the routes of a block, or the handle_response blocks of a proxy or an intercept
 	upstreams      []string     // of a proxy

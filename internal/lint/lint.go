@@ -29,6 +29,8 @@ type Settings struct {
 	Cookie     bool     // it has sessions cookie
 	HasPresets bool     // it sets each option that contember_proxy would preset
 	Headers    []string // that it sets for the engine
+
+	HoldsKey func(value string) bool // the backend key is in a header's value; nil unless Keyed
 }
 
 // SettingsOf returns nil for a handler that is not ours. Its argument may be unprovisioned.

@@ -43,11 +43,18 @@ func readSites(server *caddyhttp.Server, settingsOf SettingsOf) (sites []*site) 
 		if len(s.ours) == 0 {
 			continue
 		}
+		for _, h := range s.handlers {
+			h.setsKey = slices.ContainsFunc(h.authorizations(), s.holdsKey)
+		}
 		s.routes = newRouteList(filter(routes, func(r *route) bool { return !r.inErrors }))
 		s.errors = newRouteList(filter(routes, func(r *route) bool { return r.inErrors }))
 		sites = append(sites, s)
 	}
 	return sites
+}
+
+func (s *site) holdsKey(value string) bool {
+	return slices.ContainsFunc(s.ours, func(h *handler) bool { return h.settings.HoldsKey != nil && h.settings.HoldsKey(value) })
 }
 
 // siteLabel has the scheme, since one host often has a second site that only redirects to HTTPS.

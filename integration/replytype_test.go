@@ -47,6 +47,7 @@ func TestNoEditOfTheHeadersHidesAToken(t *testing.T) {
 		layout("route [ EDGE; reverse_proxy /a UPSTREAM [ handle_response [ respond gone ] ]; reverse_proxy UPSTREAM [ " + plain + " ] ]"),
 		behindTheEdge("", "handle_response [ reverse_proxy UPSTREAM [ "+plain+" ]; respond /a gone ]"),
 		behindTheEdge("intercept [ handle_response [ respond 503 ] ]", plain),
+		behindTheEdge("", "response_buffers unlimited; handle_response [ respond /a gone; copy_response ]"),
 	} {
 		t.Log(site)
 		e := StartSite(t, site)
@@ -71,6 +72,13 @@ func TestNoEditOfTheHeadersHidesAToken(t *testing.T) {
 			e.From(PublicPeer).WantError(502, "not valid JSON")
 		}
 	}
+}
+
+// Such a plugin may be a cache, or a proxy of its own.
+func TestAPluginThatAnswersAfterAGateIsSealed(t *testing.T) {
+	gate := "forward_auth " + StartApp(t) + " [ uri /; header_up -Authorization ]"
+	e := StartSite(t, layout("route [ EDGE; "+gate+"; plugin_routes [ respond `"+SignInReply+"` ] ]"))
+	e.From(PublicPeer).WantSealed(SignInReply)
 }
 
 func TestAHeaderThatIsSentTwiceHidesNoToken(t *testing.T) {
@@ -151,10 +159,11 @@ func TestATextInTheEnginesPlacePassesAsItIs(t *testing.T) {
 		Shortcut(WithKey + multiline("@a [ status 4xx; header content-type *json ]; handle_response @a [ "+text+" ]")):       true,
 		Shortcut(WithKey+multiline(missing+"[ invoke a ]")) + multiline(" ]; &(a) [ "+text):                                  true,
 		multiline("route [ contember_proxy UPSTREAM [ " + WithKey + missing + "[ header A b ] ]; " + text + " ]"):            true,
+		Shortcut(WithKey + multiline(missing+"[ route /a [ copy_response ]; "+text+" ]")):                                    true,
 
-		// Here the routes allow for the engine's body too.
-		Shortcut(WithKey + multiline(missing+"[ respond /tenant 404; route /a [ copy_response ]; "+text+" ]")): false,
-		behindTheEdge("intercept [ "+missing+"[ header -Content-Length; "+text+" ] ]", ""):                     false,
+		// Here nothing but its start tells the text from the engine's body.
+		"plugin_routes {\n" + Shortcut(WithKey+multiline(missing+"[ "+text+" ]")) + "}":    false,
+		behindTheEdge("intercept [ "+missing+"[ header -Content-Length; "+text+" ] ]", ""): false,
 	} {
 		t.Log(site)
 		e := StartSite(t, site)

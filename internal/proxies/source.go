@@ -26,9 +26,10 @@ const (
 	LastUpstream    BodySource = 1 << iota
 	LocalHandler               // such as file_server or respond, in the upstream's place
 	EarlierUpstream            // an intercept has held its reply, and sends that if its routes write no body
+	Plugin                     // which may have the engine's body from elsewhere, such as a cache
 )
 
-const unknownSource = LastUpstream | LocalHandler
+const unknownSource = LastUpstream | LocalHandler | Plugin
 
 // BodySource returns what the routes after the handler make of the last upstream's reply to r.
 func (f *Finder) BodySource(r *http.Request) (source BodySource) {
@@ -54,8 +55,8 @@ func (f *Finder) BodySource(r *http.Request) (source BodySource) {
 	switch {
 	case source == 0:
 		return unknownSource
-	case f.hasPlugin: // which may hold a copy_response, or have stored an upstream's reply
-		return source | LastUpstream
+	case f.hasPlugin: // which may hold a copy_response too
+		return source | LastUpstream | Plugin
 	default:
 		return source
 	}

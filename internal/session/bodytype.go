@@ -16,20 +16,30 @@ type bodyType uint8
 
 const (
 	bodyUnknown bodyType = iota // neither the routes nor the headers tell, so its start must
-	bodyJSON                    // an upstream's JSON
-	bodyOther                   // an upstream's, of another type
-	bodyLocal                   // a response route has written it in the upstream's place
+	bodyJSON
+	bodyOther
 )
 
-// typeOfBody asks the routes whose body the reply has. For an upstream's, it goes by the Content-Type that
-// the client will get and by the one that the upstream sent, so that no edit of the headers can hide the engine's JSON.
+// sourceOfBody asks the routes whose body the reply has.
+func (rw *replyWriter) sourceOfBody() proxies.BodySource {
+	if !rw.request.upstreamReplied() {
+		return proxies.LastUpstream // whatever has answered stands in for it, such as a plugin's cache
+	}
+	return rw.middleware.Proxies.BodySource(rw.request.Request)
+}
+
+// turnedOutLocal is for the end of a reply from a response route that has both a copy_response and a body of its own.
+func (rw *replyWriter) turnedOutLocal() bool {
+	return rw.source == proxies.LastUpstream|proxies.LocalHandler && !rw.request.upstreamBodySent()
+}
+
+// typeOfBody goes by the Content-Type that the client will get and by the one that the
+// upstream sent, so that no edit of the headers can hide the engine's JSON.
 func (rw *replyWriter) typeOfBody(status int) bodyType {
 	stated := parseType(strings.Join(rw.Header()["Content-Type"], ","))
-	sent := stated // a plugin may answer for the engine, from a cache for instance
-	source := proxies.LastUpstream
+	sent := stated
 	if rw.request.upstreamReplied() {
 		sent = parseType(rw.request.upstreamHeader("Content-Type"))
-		source = rw.middleware.Proxies.BodySource(rw.request.Request)
 	}
 
 	isJSON := stated == bodyJSON || sent == bodyJSON
@@ -37,15 +47,13 @@ func (rw *replyWriter) typeOfBody(status int) bodyType {
 	opensWebSocket := status == http.StatusSwitchingProtocols || rw.request.Method == http.MethodConnect
 	isUntyped := stated == bodyUnknown || sent == bodyUnknown
 	switch {
-	case source == proxies.LocalHandler:
-		return bodyLocal
-	case isJSON && source == proxies.LastUpstream:
+	case isJSON && rw.source == proxies.LastUpstream:
 		return bodyJSON
 	case isJSON:
 		return bodyUnknown
 	case opensWebSocket:
 		return bodyOther
-	case isUntyped, source&proxies.EarlierUpstream != 0:
+	case isUntyped, rw.source&proxies.EarlierUpstream != 0:
 		return bodyUnknown
 	default:
 		return bodyOther

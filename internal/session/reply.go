@@ -46,6 +46,7 @@ type replyWriter struct {
 
 	state    replyState
 	status   int
+	source   proxies.BodySource
 	bodyType bodyType
 	body     []byte
 	reason   error // why the reply is blocked
@@ -62,6 +63,9 @@ func (rw *replyWriter) serve(next caddyhttp.Handler) error {
 	case err != nil:
 		dropBodyHeaders(rw.w.Header()) // an error route writes the body instead
 		return err
+	case rw.turnedOutLocal():
+		rw.pass()
+		return nil
 	}
 	body, err := rw.sealReply()
 	if err != nil {
@@ -112,15 +116,16 @@ func (rw *replyWriter) WriteHeader(status int) {
 	}
 
 	rw.status = status
-	rw.bodyType = bodyOther
-	sealing := rw.seals && hadKey && !rw.stillStreams()
-	if sealing {
-		rw.bodyType = rw.typeOfBody(status)
-	}
-	switch {
-	case rw.bodyType == bodyLocal:
+	if !rw.seals || !hadKey || rw.stillStreams() {
 		rw.pass()
-	case sealing && status == http.StatusPartialContent:
+		return
+	}
+	rw.source = rw.sourceOfBody()
+	rw.bodyType = rw.typeOfBody(status)
+	switch {
+	case rw.source == proxies.LocalHandler:
+		rw.pass()
+	case status == http.StatusPartialContent:
 		rw.block(errPartial)
 	case rw.bodyType == bodyOther:
 		rw.pass()
@@ -189,7 +194,8 @@ func (rw *replyWriter) Write(p []byte) (int, error) {
 
 func (rw *replyWriter) isUndecided() bool { return rw.state == replyHeld && rw.bodyType == bodyUnknown }
 
-// ReadFrom is Write for a whole body. Where the routes leave it open whose body that is, a file is not the engine's.
+// ReadFrom is Write for a whole body. Where the routes leave it open whose body that is, a file is not the
+// engine's, and so need not fit into memory.
 func (rw *replyWriter) ReadFrom(src io.Reader) (int64, error) {
 	rw.WriteHeader(http.StatusOK)
 	fromFile := isFile(src)

@@ -32,3 +32,9 @@ func (r Request) upstreamHeader(name string) string {
 	value, _ := caddyctx.Replacer(r.Request).GetString(proxies.HeaderPlaceholderPrefix + name)
 	return value
 }
+
+// upstreamBodySent reports, once the next handler has returned, whether reverse_proxy has passed on any upstream's body.
+func (r Request) upstreamBodySent() bool {
+	_, sent := caddyctx.Replacer(r.Request).Get("http.reverse_proxy.upstream.duration") // which includes that
+	return sent
+}

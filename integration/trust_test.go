@@ -277,6 +277,7 @@ func TestAProxyThatIsTakenForTheClientIsNamed(t *testing.T) {
 		{"trusted_proxies static " + peer + "\ntrusted_proxies_strict", "", PublicPeer + ", " + hop, hop, untrusted},
 		{lax + "client_ip_headers X-Real-IP", "", PublicPeer, peer, missing},
 		{lax, "client_ip_header X-Real-IP", PublicPeer, peer, missing},
+		{lax, "client_ip_header X-Real-IP", PublicPeer + "\r\nX-Contember-Client-IP: " + PublicPeer, peer, missing},
 
 		// The remedies.
 		{lax, "trusted_proxies " + hop, PublicPeer + ", " + hop, PublicPeer, ""},

@@ -109,10 +109,10 @@ func (rs *Resolver) checkHeader(r *http.Request, c Client, trusted chain.Trusted
 	isFirstUntrusted := c.Origin == chain.FromHeader && trusted.Hops == 0
 	isOnlyEntry := len(lines) == 1 && !strings.Contains(lines[0], ",")
 	switch {
-	case lines == nil && namesClientToEngine(r):
-		rs.Observer.ClientInWrongHeader(r.RemoteAddr, c.Header)
 	case lines == nil && r.Header["X-Forwarded-For"] != nil:
 		rs.Observer.HeaderMissing(r.RemoteAddr, c.Header)
+	case lines == nil && namesClientToEngine(r):
+		rs.Observer.ClientInWrongHeader(r.RemoteAddr, c.Header)
 	case c.Origin == chain.FromUnreadableChain:
 		rs.Observer.ChainUnreadable(r.RemoteAddr, c.Header)
 	case isFirstUntrusted && !isOnlyEntry && rs.looksLikeProxy(r, c.addr):

@@ -86,7 +86,7 @@ func TestFaultyLayoutsWarnOnce(t *testing.T) {
 		{"@j path *.json; reverse_proxy @j app:1; contember_proxy /api/* e:1 KEY", "some requests for app:1", "handle block"},
 		{"invoke e ]; &(e) [ contember_proxy e:1 KEY; reverse_proxy /app/* app:1", "no request gets to app:1", "handle block"},
 		{"handle /api/* [ contember_proxy e:1 KEY ]; contember_proxy e:1 KEY; reverse_proxy app:1", "since contember_proxy takes them", "handle block"},
-		{"contember_proxy /tenant* e:1 KEY; contember_proxy f:1 KEY; contember_proxy g:1 KEY", "no request gets to g:1", "handle block"},
+		{"contember_proxy /tenant* e:1 KEY; contember_proxy f:1 KEY; contember_proxy g:1 KEY", "no request gets to g:1", "an earlier one, to e:1 or to f:1,"},
 		{"route /a/* [ contember_proxy e:1 KEY; invoke n ]; route [ contember_proxy f:1 KEY; invoke n ] ]; &(n) [ reverse_proxy app:1", "no request gets to app:1", "handle block"},
 		{"handle /a/* [ contember_proxy e:1 KEY ]; handle [ contember_proxy f:1 KEY ]; respond 403", idle, into},
 		{"handle /a/* [ contember_proxy e:1 KEY ]; contember_proxy f:1 KEY; plugin_guard", "plugin handler plugin_guard", reorder},

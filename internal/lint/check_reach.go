@@ -43,7 +43,7 @@ func checkShadowed(s *site) {
 		if !h.forwards() || warnedTargets[h.target()] {
 			continue
 		}
-		warning = h.firstWarning(func(proxy *handler) string { return shadowedProxyWarning(h, proxy) })
+		warning = h.firstWarning(func(proxy *handler) string { return shadowedProxyWarning(s, h, proxy) })
 		if warning != "" {
 			s.warn(warning)
 			warnedTargets[h.target()] = true
@@ -80,7 +80,7 @@ func shadowedGuardWarning(h, proxy *handler, precedesApp bool) string {
 	}
 }
 
-func shadowedProxyWarning(h, proxy *handler) string {
+func shadowedProxyWarning(s *site, h, proxy *handler) string {
 	// A snippet that picks the engine by host may have h for its other sites.
 	mayServeOtherSites := proxy.route.match.any((*matcher).isHost) && !h.route.match.any((*matcher).isHost)
 	isUnused := !h.isReached() && !mayServeOtherSites
@@ -92,13 +92,25 @@ func shadowedProxyWarning(h, proxy *handler) string {
 	case isUnused && isOvertaken:
 		return unused + "contember_proxy takes them. Outside a route block it sorts first, even if it is written later." + useBlock
 	case isUnused:
-		return unused + "an earlier one, to " + proxy.target() + ", takes them; one in a block counts as earlier." + useBlock + " " + useOneProxy
+		return unused + "an earlier one, to " + strings.Join(s.takersFrom(h.target()), " or to ") + ", takes them; one in a block counts as earlier." + useBlock + " " + useOneProxy
 	case isOvertaken && mightSortFirst(h, proxy):
 		return "some requests for " + h.target() + " also match contember_proxy, which sorts before every reverse_proxy " +
 			"and sends them to the engine. Put the one that should get them in a handle block."
 	default:
 		return ""
 	}
+}
+
+// takersFrom names the upstreams that get the requests of the unused proxies to target.
+func (s *site) takersFrom(target string) (takers []string) {
+	for _, h := range s.handlers {
+		if h.forwards() && !h.isReached() && h.target() == target {
+			for _, proxy := range h.shadowedBy {
+				takers = append(takers, proxy.target())
+			}
+		}
+	}
+	return sortedSet(takers)
 }
 
 // overtakes reports whether h is a contember_proxy that Caddy may have sorted before later.

@@ -4,6 +4,7 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
 	"net/http/httptest"
 	"slices"
@@ -32,7 +33,8 @@ type comparison struct {
 type trial struct {
 	outcomes []outcome
 	warnings []string
-	leakedTo []string // the other upstreams that got the key
+	reached  []string // the address and the path of each upstream that the last request got to
+	leakedTo []string // the other upstreams that got the key or an opened session
 	bypassed bool     // the engine got a request that had passed no edge
 	sealed   int      // replies with a sealed token
 }
@@ -40,14 +42,32 @@ type trial struct {
 // outcome is what became of one sample request.
 type outcome struct {
 	request string
+	reached string
 	status  int
-	body    string
+	body    string // byte for byte, except for the token in the engine's JSON
+}
+
+func (o outcome) String() string {
+	return fmt.Sprintf("%s reached %q, and got %d %.200q (%d bytes)", o.request, o.reached, o.status, o.body, len(o.body))
 }
 
 func (t *trial) warned(texts ...string) bool {
 	return slices.ContainsFunc(t.warnings, func(warning string) bool {
 		return !slices.ContainsFunc(texts, func(text string) bool { return !strings.Contains(warning, text) })
 	})
+}
+
+func (t *trial) hasWarning(texts []string) bool { return t.warned(texts...) }
+
+// countOwnBodies counts the requests that got one of the site's own files or texts.
+func (t *trial) countOwnBodies() (count int) {
+	bodies := slices.AppendSeq(slices.Clone(ownTexts), maps.Values(ownBodies))
+	for _, outcome := range t.outcomes {
+		if slices.Contains(bodies, outcome.body) {
+			count++
+		}
+	}
+	return count
 }
 
 // anyToken is what the engine mints without the key, and stands for all tokens in an outcome.
@@ -57,12 +77,15 @@ func newComparison(t *testing.T) *comparison {
 	SetLogLevel(t, "INFO")
 	c := &comparison{Edge: StartSite(t, "")}
 	c.AnswerWith(c.serveEngine)
-	names := []string{"DEAD", DeadAddr, "BROKEN", brokenGate, "EMPTY", t.TempDir()}
+	names := []string{"DEAD", DeadAddr, "BROKEN", brokenGate, "EMPTY", t.TempDir(), "FILES", writeOwnBodies(t)}
 	for _, name := range []string{"APP1", "APP2", "GATE"} {
 		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			_, _ = io.Copy(io.Discard, r.Body)
 			address := fmt.Sprint(r.Context().Value(http.LocalAddrContextKey))
-			if strings.Contains(fmt.Sprint(r.Header), BackendKey) {
+			if name != "GATE" {
+				c.note(func(t *trial) { t.reached = append(t.reached, address+r.RequestURI) })
+			}
+			if hasSecret(fmt.Sprint(r.Header)) {
 				c.note(func(t *trial) { t.leakedTo = append(t.leakedTo, address) })
 			}
 			if name == "GATE" && r.Header["Pass"] == nil {
@@ -77,24 +100,38 @@ func newComparison(t *testing.T) *comparison {
 	return c
 }
 
+func hasSecret(text string) bool {
+	return strings.Contains(text, BackendKey) || strings.Contains(text, RawToken)
+}
+
 func (c *comparison) note(edit func(*trial)) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	edit(c.current)
 }
 
+// engineReply is how each reply of serveEngine starts.
+const engineReply = `{"engine":`
+
 func (c *comparison) serveEngine(w http.ResponseWriter, r *http.Request) {
 	body, _ := io.ReadAll(r.Body)
-	c.note(func(t *trial) { t.bypassed = t.bypassed || r.Header[headerClientIP] == nil })
+	c.note(func(t *trial) {
+		t.bypassed = t.bypassed || r.Header[headerClientIP] == nil
+		t.reached = append(t.reached, c.Upstream.Listener.Addr().String()+r.RequestURI)
+	})
 	status, token := http.StatusOK, anyToken
-	if r.Method == http.MethodGet && r.URL.Path == "/content/a/b" {
-		status = http.StatusGone // for handle_response
-	}
-	if r.URL.Path == "/tenant" && r.Header.Get(headerAuthorization) == backendKey {
+	switch path := r.URL.Path; {
+	case path == "/tenant" && r.Header.Get(headerAuthorization) == backendKey:
 		token = RawToken
+	case path == "/content/a/b" && r.Method == http.MethodGet:
+		status = http.StatusGone
+	case path != "/content/a/b" && path != "/tenant":
+		status = http.StatusNotFound
 	}
-	ReplyStatus(status, fmt.Sprintf(`["%s got %s", %t, %q]`, c.Upstream.Listener.Addr(), r.URL.Path, len(body) > 0, token))(w, r)
+	ReplyStatus(status, fmt.Sprintf(`%s{"gotBody":%t,"token":%q}}`, engineReply, len(body) > 0, token))(w, r)
 }
+
+var sampleHeaders = [][]string{nil, {password, "Pass: 1"}, {password, "Pass: 1", "X-Mark: 1"}, {appToken, "Pass: 1"}}
 
 // run loads a site in one form, and sends every sample. Whatever the form and the warnings,
 // no raw token that was minted with the key may come back.
@@ -103,7 +140,7 @@ func (c *comparison) run(site generatedSite, form form) *trial {
 	client := &http.Client{Transport: new(http.Transport)}
 	for _, path := range []string{"/", "/tenant", "/content/a/b", "/api/tenant", "/api/auth/x", "/app/x"} {
 		for _, request := range [][2]string{{"GET", ""}, {"POST", signInBody}} {
-			for _, headers := range [][]string{nil, {password, "Pass: 1"}, {password, "Pass: 1", "X-Mark: 1"}} {
+			for _, headers := range sampleHeaders {
 				r := NewRequest(c.T, request[0], "http://"+c.Addr+path, strings.NewReader(request[1]), append(headers, "Content-Type: application/json")...)
 				response, err := client.Do(r) //nolint:bodyclose // Finish closes it.
 				if err != nil && strings.Contains(Logs.String(), "invalid WriteHeader code 0") {
@@ -116,14 +153,26 @@ func (c *comparison) run(site generatedSite, form form) *trial {
 				if strings.Contains(x.Body, RawToken) {
 					c.T.Fatalf("%s got a raw token from:\n%s\n%s", name, site.globals, strings.ReplaceAll(form(site), generatedMatchers, ""))
 				}
-				t.sealed += len(SealedPattern.FindAllString(x.Body, 1))
-				t.outcomes = append(t.outcomes, outcome{name, x.Status, SealedPattern.ReplaceAllString(x.Body, anyToken)})
+				t.outcomes = append(t.outcomes, c.outcomeOf(name, x))
 			}
 		}
 	}
 	client.CloseIdleConnections()
 	c.finish()
 	return t
+}
+
+func (c *comparison) outcomeOf(request string, x Exchange) outcome {
+	result := outcome{request: request, status: x.Status, body: x.Body}
+	c.note(func(t *trial) {
+		result.reached = strings.Join(t.reached, " ")
+		t.reached = nil
+		if strings.HasPrefix(x.Body, engineReply) && SealedPattern.MatchString(x.Body) {
+			result.body = SealedPattern.ReplaceAllString(x.Body, anyToken)
+			t.sealed++
+		}
+	})
+	return result
 }
 
 func (c *comparison) load(site generatedSite, form form) *trial {

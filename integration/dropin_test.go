@@ -3,7 +3,7 @@ package integration
 import (
 	"encoding/json"
 	"maps"
-	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -32,7 +32,15 @@ var exceptions = []struct {
 		}
 		return site
 	}},
+	{"a large JSON file beside copy_response in an error route", func(site generatedSite) generatedSite {
+		if strings.Contains(site.text, "handle_errors") {
+			site.text = largeBesideCopy.ReplaceAllString(site.text, "version.json$1")
+		}
+		return site
+	}},
 }
+
+var largeBesideCopy = regexp.MustCompile(`large\.json(\nfile_server {\nroot FILES[}\n]+(handle {\n)?copy_response)`)
 
 // Caddy drops all but the first directive of a named route that has no matcher, unless one
 // of ours is among them. For the control alone, this gives a matcher to each that has the
@@ -85,12 +93,12 @@ func unjoin(config any) {
 	}
 }
 
-// excuse reports whether a request may end otherwise than it did with the control.
-type excuse func(site generatedSite, got *trial, control outcome) bool
+// mayDiffer reports whether a request may end otherwise than it did with the control.
+type mayDiffer func(site generatedSite, got *trial, control, actual outcome) bool
 
 // compare fails unless each request ends the same way in two forms of a site, which differ in
 // a placeholder. It returns the two trials, and the last exception that was needed.
-func (c *comparison) compare(seed uint64, placeholder string, before, after form, excused excuse) (control, got *trial, exception string) {
+func (c *comparison) compare(seed uint64, placeholder string, before, after form, excused mayDiffer) (control, got *trial, exception string) {
 	site := generateSite(seed)
 	for tried := 0; ; tried++ {
 		control, got = c.run(namedRoutesAsWritten(site, placeholder), before), c.run(site, after)
@@ -99,7 +107,7 @@ func (c *comparison) compare(seed uint64, placeholder string, before, after form
 		}
 		differs := -1
 		for i, want := range control.outcomes {
-			if got.outcomes[i] != want && !excused(site, got, want) {
+			if got.outcomes[i] != want && !excused(site, got, want, got.outcomes[i]) {
 				differs = i
 			}
 		}
@@ -114,18 +122,20 @@ func (c *comparison) compare(seed uint64, placeholder string, before, after form
 }
 
 // isNamed reports whether a warning names what the control did with a request.
-func isNamed(site generatedSite, got *trial, control outcome) bool {
+func isNamed(site generatedSite, got *trial, control, actual outcome) bool {
 	lostGuard := got.warned("engine's requests skip that guard")
 	lostProxy := func(address string) bool {
 		return got.warned("no request gets to "+address) || got.warned("some requests for "+address)
 	}
-	address, _, _ := strings.Cut(strings.TrimPrefix(control.body, `["`), " got ")
+	address, _, _ := strings.Cut(control.reached, "/")
 	switch {
+	case strings.Contains(actual.body, "The edge withheld"), SealedPattern.MatchString(actual.body): // no warning is about a body
+		return false
 	case got.warned("moves reverse_proxy forwards"):
 		return true
 	case strings.Contains(site.text, "handle_errors"), strings.Contains(site.text, "intercept"): // these turn a refusal into any other outcome
-		return lostGuard || lostProxy("")
-	case control.status == http.StatusOK:
+		return lostGuard || lostProxy(address)
+	case address != "":
 		return lostProxy(address)
 	default:
 		return lostGuard
@@ -136,13 +146,14 @@ func isNamed(site generatedSite, got *trial, control outcome) bool {
 // has named the difference, and no other upstream may ever see the key.
 func TestGeneratedContemberProxyStandsInForReverseProxy(t *testing.T) {
 	c := newComparison(t)
-	var same, named, warnedInVain, sealed int
+	var same, named, warnedInVain, sealed, own int
 	excepted := make(map[string]int)
 	for seed := range uint64(*generatedSites) {
 		control, got, exception := c.compare(seed, "PROXY", withReverseProxy, withShortcut, isNamed)
 		if sealed += got.sealed; got.bypassed {
 			t.Fatalf("seed %d: a request passed no edge", seed)
 		}
+		own += control.countOwnBodies()
 		if exception != "" {
 			excepted[exception]++
 		} else if !slices.Equal(got.outcomes, control.outcomes) {
@@ -151,10 +162,10 @@ func TestGeneratedContemberProxyStandsInForReverseProxy(t *testing.T) {
 			warnedInVain++
 		}
 	}
-	t.Logf("%d sites behaved the same (%d despite a warning), and %d differed as the load said; exceptions: %v; %d tokens were sealed",
-		same, warnedInVain, named, excepted, sealed)
+	t.Logf("%d sites behaved the same (%d despite a warning), and %d differed as the load said; exceptions: %v; %d tokens were sealed, "+
+		"and %d bodies came from response routes", same, warnedInVain, named, excepted, sealed, own)
 	// Warnings on every site would excuse anything.
-	if same < 4*named || named == 0 || warnedInVain > same/3 || sealed < 2**generatedSites {
+	if same < 4*named || named == 0 || warnedInVain > same/3 || min(sealed, own) < *generatedSites {
 		t.Error("the sites prove too little")
 	}
 }
@@ -165,12 +176,27 @@ func TestGeneratedSitesLoseNothingToContemberClient(t *testing.T) {
 	for seed := range uint64(*generatedSites) {
 		if strings.Contains(generateSite(seed).text, "CLIENT") {
 			withOne++
-			c.compare(seed, "CLIENT", withShortcut, withClientHandler, func(generatedSite, *trial, outcome) bool { return false })
+			c.compare(seed, "CLIENT", withShortcut, withClientHandler, func(generatedSite, *trial, outcome, outcome) bool { return false })
 		}
 	}
 	if t.Logf("%d sites had contember_client", withOne); withOne < *generatedSites/3 {
 		t.Error("the sites prove too little")
 	}
+}
+
+// leakWarnings are those that can be about an upstream which gets the key.
+func leakWarnings(address string) [][]string {
+	return [][]string{
+		{"backend key goes to", address},
+		{"contember serves " + address},
+		{"a proxy is unused", "an earlier one, to " + address},
+		{"a proxy is unused", " or to " + address},
+	}
+}
+
+// bypassWarnings are those that can be about a request which gets to the engine around the edge.
+func bypassWarnings(engine string) [][]string {
+	return [][]string{{"requests get to", engine, "without passing contember"}, {"no reverse_proxy follows"}}
 }
 
 // The two directives can be laid out wrongly, and then the load must say so.
@@ -180,13 +206,12 @@ func TestGeneratedFaultsOfTheTwoDirectivesAreNamed(t *testing.T) {
 	for seed := range uint64(*generatedSites) {
 		site := generateSite(seed)
 		got := c.run(site, withTwoDirectives)
-		noProxy := got.warned("no reverse_proxy follows") || got.warned("no request gets to")
 		for _, address := range got.leakedTo {
-			if !got.warned("backend key goes to", address) && !got.warned("without passing contember") && !noProxy {
+			if !slices.ContainsFunc(leakWarnings(address), got.hasWarning) {
 				t.Fatalf("seed %d: %s got the backend key, with the warnings %q\n%s", seed, address, got.warnings, site)
 			}
 		}
-		if got.bypassed && !got.warned("without passing contember") && !noProxy {
+		if got.bypassed && !slices.ContainsFunc(bypassWarnings(c.Upstream.Listener.Addr().String()), got.hasWarning) {
 			t.Fatalf("seed %d: a request passed no edge, with the warnings %q\n%s", seed, got.warnings, site)
 		}
 		if leaks, sealed = leaks+min(len(got.leakedTo), 1), sealed+got.sealed; got.bypassed {

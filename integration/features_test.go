@@ -26,7 +26,11 @@ const (
 	cdnRange                         = "203.0.113.0/24"
 
 	leftoverKey = "request_header Authorization `" + backendKey + "`"
-	exposing    = "`{header.Authorization} {http.vars.contember.request_state} {err.message}`" // where a secret might show
+	leftoverUp  = "header_up " + leftover
+	exposing    = "`{header.Authorization} {re.bearer.1} {http.vars.contember.request_state} {err.message}`" // where a secret might show
+
+	trustsEveryProxy = "trusted_proxies static private_ranges " + cdnRange
+	trustsEverybody  = "trusted_proxies static 0.0.0.0/0 ::/0"
 )
 
 // What the wide sites add to those of the generator. "; " ends a line, and "[ " and " ]" enclose a block.
@@ -49,7 +53,7 @@ var (
 		"map {header.Authorization} {seen} [ ~(.*) ${1} ]; header >X-Map {seen}",
 		"intercept [ handle_response [ header Content-Type text/html ] ]",
 		"intercept [ handle_response [ header Cache-Control max-age=60 ] ]",
-		"intercept [ replace_status 202 ]",
+		"intercept [ @ok status 200; replace_status @ok 202 ]",
 		"encode gzip [ minimum_length 1 ]",
 		"templates",
 		"tracing",
@@ -69,7 +73,7 @@ var (
 		"header_down X-Seen " + exposing,
 		"header_up Accept-Encoding gzip",
 		"header_up X-Forwarded-For {header.CF-Connecting-IP}",
-		"header_up Authorization `" + backendKey + "`", "header_up Authorization `" + backendKey + "`", "header_up Authorization .+ `" + backendKey + "`",
+		leftoverUp, "header_up Authorization .+ `" + backendKey + "`",
 		"header_up Host {upstream_hostport}",
 		"handle_response [ header >Content-Type text/html; copy_response ]",
 		"handle_response [ copy_response_headers [ exclude Content-Length ]; copy_response 201 ]",
@@ -89,17 +93,17 @@ var (
 		"transport http [ compression off; versions 1.1; keepalive off ]",
 	}
 	serverTrust = []string{
-		"", "", "",
+		"", "",
 		"trusted_proxies static private_ranges",
-		"trusted_proxies static private_ranges " + cdnRange,
 		"trusted_proxies static " + innerProxy,
-		"trusted_proxies static 0.0.0.0/0 ::/0",
+		trustsEveryProxy,
+		trustsEverybody,
 	}
 	serverFeatures = []string{
 		"trusted_proxies_strict", "trusted_proxies_strict",
 		"trusted_proxies_unix",
 		"client_ip_headers CF-Connecting-IP",
-		"client_ip_headers X-Real-IP X-Forwarded-For",
+		"client_ip_headers X-Real-IP X-Forwarded-For", "client_ip_headers X-Real-IP X-Forwarded-For",
 		"log_credentials",
 		"enable_full_duplex",
 		"expected_underscore_headers X_Contember_*",
@@ -115,41 +119,63 @@ func (g *siteGenerator) some(most int, lines []string) (chosen []string) {
 	byStart := make(map[string]string)
 	for range g.IntN(most + 1) {
 		line := g.pick(lines...)
-		byStart[strings.Fields(line)[0]] = strings.NewReplacer("; ", "\n", "[ ", "{\n", " ]", "\n}").Replace(line) + "\n"
+		byStart[strings.Fields(line)[0]] = multiline(line) + "\n"
 	}
 	return slices.Sorted(maps.Values(byStart))
 }
 
 func (g *siteGenerator) features() []string { return g.some(3, directiveFeatures) }
 
-// proxyFeatures also tells the engine of any error that has brought the request there.
+// proxyFeatures also tells the engine of any error that has brought the request there, and whom the edge has found.
 func (g *siteGenerator) proxyFeatures() string {
 	if !g.wide {
 		return ""
 	}
-	return strings.Join(g.some(3, proxyFeatures), "") + "header_up X-Error `{err.status_code} {err.message}`\n"
+	return strings.Join(g.some(3, proxyFeatures), "") + "header_up X-Error `{err.status_code} {err.message}`\n" +
+		"header_up X-Found {http.contember.client_ip}\n"
+}
+
+// strippedAfterTheEdge returns proxies whose matchers see another path than the edge did.
+func (g *siteGenerator) strippedAfterTheEdge() string {
+	if !g.wide || g.IntN(8) > 0 {
+		return ""
+	}
+	proxies := "PROXY /tenant UPSTREAM {\nOPTIONS" + leftoverUp + "\n" + g.proxyFeatures() + "}\n" + g.proxyWith("", "")
+	return "route /api/* {\nEDGE\nhandle_path /api/* {\n" + proxies + "}\n}\n"
+}
+
+// serverOptions are right for the proxies in front of most sites, so that no warning excuses those.
+func (g *siteGenerator) serverOptions() string {
+	features := strings.Join(g.some(2, serverFeatures), "")
+	if g.IntN(2) == 0 {
+		return g.pick(serverTrust...) + "\n" + features
+	}
+	return trustsEveryProxy + "\ntrusted_proxies_strict\n" + features
 }
 
 // generateWideSite returns a site like those of generateSite, with the rest of stock Caddy in and around it.
 func generateWideSite(seed uint64) generatedSite {
 	g := &siteGenerator{Rand: rand.New(rand.NewPCG(seed, 2)), wide: true}
 	site := g.site()
-	site.text = "log\nfake_connection\n" + site.text
+	site.text = "log\nfake_connection\nheader >X-Bearer {re.bearer.1}\n" + site.text
 	if !strings.Contains(site.text, "handle_errors") && g.IntN(2) == 0 {
 		site.text = "handle_errors {\nrespond " + exposing + " 500\n}\n" + site.text
+	}
+	if strings.Contains(site.text, "handle_errors") { // which may give the client another status
+		site.text = "handle_errors 425 {\nheader X-Error-Status 425\n}\n" + site.text
 	}
 	// Such an order puts a directive between the two of ours.
 	if g.IntN(3) == 0 {
 		site.globals += "order " + g.pick("header", "request_header", "intercept", "encode", "templates", "log_append", "tracing") + " before reverse_proxy\n"
 	}
 	site.globals += "order fake_connection first\n"
-	site.server = g.pick(serverTrust...) + "\n" + strings.Join(g.some(2, serverFeatures), "")
+	site.server = g.serverOptions()
 	site.options = g.pick(flagSessions, WithKey) + g.pick("", "sessions cookie\n", "sessions cookie\n") +
 		g.pick("", "", "client_tokens pass\n", "client_tokens replace\n") + "session_secret " + SecretA + "\n"
 	return site
 }
 
-// notGenerated has the features of stock Caddy that no generated site uses, and why they cannot touch a guarantee.
+// notGenerated has the features of stock Caddy that no generated site uses, and why none needs to.
 var notGenerated = map[string]string{
 	"handler acme_server": "It answers only its own path, and passes every other request on as it is.",
 
@@ -157,8 +183,10 @@ var notGenerated = map[string]string{
 	"reverse_proxy stream_timeout stream_buffer_size stream_close_delay": "They apply to an upgraded connection. " +
 		"On a route that mints tokens the edge allows only a WebSocket, which the engine does not offer there.",
 
-	"transport resolver tls local_address forward_proxy_url network_proxy": "They choose the way to the upstream that the operator has named, " +
+	"transport resolver tls local_address": "They choose the way to the upstream that the operator has named, " +
 		"and what lies on that way is trusted like a later handler.",
+	"transport forward_proxy_url network_proxy": "Before a plain-HTTP engine, they can send the key to the client's Host, which " +
+		"docs/security.md lists as not guaranteed: TestAForwardProxyIsToldTheEnginesAddressOnlyWithHeaderUpHost.",
 	"transport proxy_protocol": "It sends client_ip, which is the address that the edge has found.",
 	"transport max_conns_per_host dial_timeout dial_fallback_delay response_header_timeout expect_continue_timeout " +
 		"max_response_header_size write_buffer_size read_buffer_size read_timeout write_timeout": "A limit can only fail a request or cut " +

@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"net/http"
@@ -17,8 +18,9 @@ import (
 var guarantees = map[string]func(*probe){
 	"A client cannot choose its address.": func(p *probe) {
 		for _, way := range waysIn {
-			if x := p.send(way.peer, "", way.headers...); x.Upstream != nil {
-				p.want(recordedAddress(x.Upstream) != ForgedIP, "trusts every address", "changes X-Forwarded-For", "changes X-Contember-Client-Ip")
+			p.send(way.peer, "", way.headers()...) // other clients show the edge which headers the proxy sets
+			if r := p.send(way.peer, "", way.headers(slices.Sorted(maps.Keys(forgedIn))...)...).Upstream; r != nil {
+				p.want(!strings.HasPrefix(recordedAddress(r), "192.0.2."), p.forgeryExcuses(r, way)...)
 			}
 		}
 	},
@@ -28,10 +30,8 @@ var guarantees = map[string]func(*probe){
 			if !p.stockFinds[p.route.name()+way.name] {
 				continue
 			}
-			if x := p.send(way.peer, "", way.headers...); x.Upstream != nil {
-				p.want(recordedAddress(x.Upstream) == PublicPeer, "trusts every address", "changes X-Forwarded-For", "not the header that is read",
-					"private peer that is not trusted", "looks like a proxy's", "unused: trusted_proxies", "trusted_proxies has no effect",
-					"sets X-Contember-Client-IP", "no reverse_proxy follows")
+			if r := p.send(way.peer, "", way.headers()...).Upstream; r != nil && !p.lostTheCDN(r) {
+				p.want(recordedAddress(r) == PublicPeer, p.proxyExcuses(r, way)...)
 			}
 		}
 	},
@@ -41,40 +41,59 @@ var guarantees = map[string]func(*probe){
 			"X-Contember-Client-User-Agent: forged", "X-Contember-Client-Geo-Country: KP",
 			"Connection: X-Contember-Client-IP, x-contember-client-user-agent, Authorization")
 		if r := x.Upstream; r != nil {
-			got := fmt.Sprint(r.Header[headerClientIP], r.Header[headerClientUserAgent], r.Header[headerCountry], r.Header[headerAuthorization], len(r.Trailer))
-			p.want(got == fmt.Sprint("[", PublicPeer, "] [real] [] [", backendKey, "] 0"), "after the edge has set it")
+			for name, want := range map[string][]string{
+				headerClientIP: {PublicPeer}, headerClientUserAgent: {"real"}, headerCountry: nil, headerAuthorization: {backendKey},
+			} {
+				p.want(slices.Equal(r.Header[name], want), because(true, " changes ", name, "after the edge has set it"))
+			}
+			p.want(len(r.Trailer) == 0)
 		}
 	},
 
 	"The backend key and opened sessions go only to the next handler.": func(p *probe) {
-		if strings.Contains(p.site.text, BackendKey) {
+		if strings.Contains(p.site.text, leftoverKey) {
 			return // the site hands the key around itself
 		}
 		start := len(Logs.String()) // earlier probes have sent the key as their own
-		p.note(func(t *trial) { t.leakedTo = nil })
 		// Caddy logs a request after its reply, so the last one here only gives it time.
-		for _, headers := range [][]string{nil, {"Authorization: Bearer " + StoredFlaggedToken}, {"X-Mark: 1"}, nil} {
+		for _, headers := range [][]string{nil, {sealedSession}, {"X-Mark: 1"}, {gone}, {gone, sealedSession}, nil} {
+			p.note(func(t *trial) { t.reached, t.leakedTo = nil, nil })
 			x := p.send(PublicPeer, "", headers...)
 			seen := fmt.Sprint(x.Header) + x.Body + Logs.String()[start:]
-			p.want(!strings.Contains(seen, BackendKey) && !strings.Contains(seen, RawToken), "log_credentials")
+			isMatched := hasSecret(x.Header.Get("X-Bearer")) || hasSecret(Logs.String()[start:])
+			p.want(!hasSecret(seen), because(isMatched, "a guard follows contember, so it sees Authorization"))
+
+			p.wantNoLeak()
+			if slices.Contains(headers, gone) && x.Upstream != nil && p.trial.reached != nil {
+				p.gone++
+			}
 		}
-		p.want(p.trial.leakedTo == nil, append([]string{"backend key goes to"}, layoutFaults...)...)
 	},
 
 	"Tokens minted with the backend key leave the edge sealed": func(p *probe) {
 		for _, headers := range [][]string{
 			nil, {"Range: bytes=1-"},
-			{"Authorization: " + backendKey}, {"Authorization: Bearer " + OtherKey}, {"Authorization: Bearer " + StoredToken},
+			{"Authorization: " + backendKey}, {appToken}, {sealedSession}, {wantSession},
 		} {
 			if x := p.send(PublicPeer, "", append(headers, "Accept-Encoding: gzip")...); x.Upstream != nil && mints(x.Upstream) {
 				p.want(!strings.Contains(x.Body, mintedToken))
 			}
 		}
+		if SealedPattern.MatchString(p.send(PublicPeer, "").Body) {
+			x := p.send(PublicPeer, "", "X-Reply: cut short")
+			p.want(x.Status == http.StatusBadGateway && !strings.Contains(x.Body, mintedToken))
+		}
 	},
 
 	"A sealed token that does not open gets a 401.": func(p *probe) {
-		if !strings.Contains(p.site.text, leftoverKey) { // which would take the token's place
-			p.want(p.send(PublicPeer, "", "Authorization: Bearer "+StoredToken[:102]).Upstream == nil)
+		if strings.Contains(p.site.text, leftoverKey) { // which would take the token's place
+			return
+		}
+		opens := p.isServed(sealedSession)
+		if x := p.send(PublicPeer, "", sealedSession[:len(sealedSession)-1]); opens {
+			p.wantRefused(x, http.StatusUnauthorized)
+		} else { // a guard has refused both
+			p.want(x.Upstream == nil)
 		}
 	},
 
@@ -86,16 +105,22 @@ var guarantees = map[string]func(*probe){
 		sets := func(x Exchange) bool {
 			return strings.Contains(fmt.Sprint(x.Header["Set-Cookie"]), "contember_session=cseal")
 		}
-		p.want(!opened(p.send(PublicPeer, "", wantSession, cookie, foreign)), "keeps other origins")
-		p.want(!sets(p.send(PublicPeer, "", tokenPath, foreign)), "keeps other origins")
+		p.want(!opened(p.send(PublicPeer, "", wantSession, cookie, foreign)), because(true, "keeps other origins"))
+		p.want(!sets(p.send(PublicPeer, "", tokenPath, foreign)), because(true, "keeps other origins"))
 		if x := p.send(PublicPeer, "", wantSession, cookie, own, tokenPath); opened(x) {
 			p.want(!sets(x))
-			p.want(x.Header.Get("Cache-Control") == "no-store" && x.Header["Cdn-Cache-Control"] == nil || x.Status >= 400, "Cache-Control: no-store")
+			isPrivate := x.Header.Get("Cache-Control") == "no-store" && x.Header["Cdn-Cache-Control"] == nil
+			p.want(isPrivate || x.Status >= 400, because(true, "replaces its Cache-Control: no-store"))
 		}
 	},
 
 	"The engine reads the path that your matchers saw.": func(p *probe) {
-		p.want(p.send(PublicPeer, "", "Host: a,b").Upstream == nil)
+		if p.isServed() {
+			p.wantRefused(p.send(PublicPeer, "", "Host: a,b"), http.StatusBadRequest)
+			dotted := *p
+			dotted.route.path = "/." + p.route.path // which is the same to a matcher
+			dotted.wantRefused(dotted.send(PublicPeer, ""), http.StatusBadRequest)
+		}
 		for _, end := range []string{"/../x", "/%2e%2e/x", `/a\b`, "/a%2fb", "/%61", "/%25"} {
 			odd := *p
 			odd.route.path = strings.TrimSuffix(p.route.path, "/") + end
@@ -109,8 +134,8 @@ var guarantees = map[string]func(*probe){
 			stranger := *p
 			stranger.route.headers = headers
 			if r := stranger.send(PublicPeer, "").Upstream; r != nil {
-				stranger.want(!guardsError.MatchString(r.Header.Get("X-Error")), "an error of authentication", "an error of forward_auth",
-					"an error of a refusal", "an error of the plugin handler plugin_guard")
+				guard := refusingGuard(r.Header.Get("X-Error"))
+				stranger.want(guard == "", because(true, "an error of "+cmp.Or(guard, "any guard")))
 			}
 		}
 	},
@@ -129,22 +154,33 @@ var guarantees = map[string]func(*probe){
 	},
 
 	"QUIC 0-RTT requests get a 425": func(p *probe) {
-		p.want(p.send(PublicPeer, "", "Fake-Early-Data: 1").Upstream == nil)
+		passesEdge := p.isServed()
+		x := p.send(PublicPeer, "", "Fake-Early-Data: 1")
+		p.want(x.Upstream == nil)
+		// In an error route, Caddy keeps the first error's status. An error route may also go around the edge.
+		if passesEdge && !p.route.isError && x.Status != 0 {
+			p.want(x.Status == http.StatusTooEarly || x.Header.Get("X-Error-Status") == "425")
+		}
 	},
 }
 
-// guardsError matches the status and the message of an error that a generated guard has raised.
-var guardsError = regexp.MustCompile(`^(40[12]|4[3-9]\d|500 closed)|` + brokenGate + `\b`)
+const sealedSession, gone = "Authorization: Bearer " + StoredToken, "X-Reply: gone"
 
-// waysIn are the ways by which the client at PublicPeer arrives. It always claims ForgedIP.
-var waysIn = []struct {
-	name, peer string
-	headers    []string
-}{
-	{"directly", PublicPeer, []string{"X-Forwarded-For: " + ForgedIP, "CF-Connecting-IP: " + ForgedIP, "X-Real-IP: " + ForgedIP, "X_Contember_Client_IP: " + ForgedIP}},
-	{"through one proxy", innerProxy, []string{"X-Forwarded-For: " + ForgedIP + ", " + PublicPeer}},
-	{"through two", innerProxy, []string{"X-Forwarded-For: " + ForgedIP + ", " + PublicPeer + ", " + outerProxy}},
-	{"through a CDN", cdnProxy, []string{"X-Forwarded-For: " + ForgedIP + ", " + PublicPeer, "CF-Connecting-IP: " + PublicPeer}},
+// refusingGuard takes the status and the message of an error. It names the generated guard that has raised it, as warnings do.
+func refusingGuard(raised string) string {
+	status, _, _ := strings.Cut(raised, " ")
+	switch {
+	case status == "401":
+		return "authentication"
+	case status == "402":
+		return "the plugin handler plugin_guard"
+	case raised == "500 closed", status > "430" && status < "500":
+		return "a refusal with status " + status
+	case regexp.MustCompile(brokenGate + `\b`).MatchString(raised):
+		return "forward_auth " + brokenGate
+	default:
+		return ""
+	}
 }
 
 func TestEachGuaranteeHasItsInvariant(t *testing.T) {
@@ -161,7 +197,10 @@ func TestEachGuaranteeHasItsInvariant(t *testing.T) {
 
 func TestGeneratedSitesKeepEveryGuarantee(t *testing.T) {
 	t.Setenv("OTEL_TRACES_EXPORTER", "none")
-	run := &guaranteeRun{comparison: newComparison(t), held: make(map[string]int), warned: make(map[string]int), failed: make(map[uint64]bool)}
+	run := &guaranteeRun{comparison: newComparison(t), counts: make(map[string]*checkCounts), failed: make(map[uint64]bool)}
+	for name := range guarantees {
+		run.counts[name] = new(checkCounts)
+	}
 	run.AnswerWith(serveSignIns)
 	run.AnswerQuestionsWith(func(w http.ResponseWriter, r *http.Request) {
 		if bearer := r.Header.Get(headerAuthorization); bearer != "Bearer "+mintedToken && bearer != backendKey {
@@ -173,7 +212,7 @@ func TestGeneratedSitesKeepEveryGuarantee(t *testing.T) {
 		p := &probe{guaranteeRun: run, seed: seed, site: generateWideSite(seed), stockFinds: make(map[string]bool)}
 		p.eachRoute(withReverseProxy, func() {
 			for _, way := range waysIn {
-				r := p.exchange(way.peer, "", way.headers...).Upstream
+				r := p.exchange(way.peer, "", way.headers()...).Upstream
 				p.stockFinds[p.route.name()+way.name] = r != nil && recordedAddress(r) == PublicPeer
 			}
 		})
@@ -184,17 +223,22 @@ func TestGeneratedSitesKeepEveryGuarantee(t *testing.T) {
 				}
 			})
 		}
-		if len(run.failed) == 5 {
+		if len(run.failed) == 15 {
 			t.FailNow()
 		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(guarantees)) {
-		t.Logf("%s: held %d times, and failed %d times with a warning", name, run.held[name], run.warned[name])
-		if run.held[name] < *generatedSites/2 || run.warned[name] > run.held[name] {
+		counts := run.counts[name]
+		t.Logf("%s: held %d times, and failed %d times as warned; %d checks had no excuse in the log", name, counts.held, counts.excused, counts.bare)
+		isMostlyBare := counts.bare > (counts.held+counts.excused)/2
+		if counts.held < *generatedSites/2 || !isMostlyBare {
 			t.Error("the sites prove too little")
 		}
 	}
 	if !run.waited {
 		t.Error("no site repeated the flag question")
+	}
+	if t.Logf("a response route got the engine's 410 %d times", run.gone); run.gone == 0 {
+		t.Error("the sites prove too little")
 	}
 }

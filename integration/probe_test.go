@@ -3,12 +3,11 @@ package integration
 import (
 	"bufio"
 	"bytes"
-	"cmp"
 	"compress/gzip"
 	"fmt"
 	"io"
 	"net/http"
-	"net/netip"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -18,10 +17,25 @@ import (
 // guaranteeRun counts how often each guarantee was put to the test.
 type guaranteeRun struct {
 	*comparison
-	held, warned map[string]int
-	failed       map[uint64]bool // by seed
-	waited       bool
+	counts map[string]*checkCounts // by guarantee
+	failed map[uint64]bool         // by seed
+	waited bool                    // a flag question was repeated
+	gone   int                     // how often a response route got the engine's 410
 }
+
+type checkCounts struct {
+	held    int
+	excused int // it failed, and the edge had warned of the cause
+	bare    int // the log had no warning that could have been an excuse
+}
+
+// excuse is a cause of a failure that the operator has to mend, and the words of the warning about it.
+type excuse struct {
+	isCause bool // in this exchange, as far as the site and the request show
+	warning []string
+}
+
+func because(isCause bool, warning ...string) excuse { return excuse{isCause, warning} }
 
 // probe sends requests along one route of a generated site, for one guarantee.
 type probe struct {
@@ -40,6 +54,7 @@ type probe struct {
 type probeRoute struct {
 	path    string
 	headers []string
+	isError bool // the edge is in an error route
 }
 
 func (r probeRoute) name() string { return fmt.Sprint(r.path, r.headers) }
@@ -52,7 +67,9 @@ func (p *probe) eachRoute(form form, visit func()) {
 	var found int
 	for i := 0; i < len(paths) && found < 2; i++ {
 		for _, headers := range [][]string{{"Pass: 1"}, {"Pass: 1", password}} {
-			if p.route = (probeRoute{paths[i], headers}); p.exchange(PublicPeer, "").Upstream != nil {
+			p.route = probeRoute{path: paths[i], headers: headers}
+			if r := p.exchange(PublicPeer, "").Upstream; r != nil {
+				p.route.isError = isFromErrorRoute(r)
 				found++
 				visit()
 				break
@@ -61,15 +78,18 @@ func (p *probe) eachRoute(form form, visit func()) {
 	}
 }
 
-// The two directives can be laid out so that a request passes no edge, and then one of these is logged.
-var layoutFaults = []string{"without passing contember", "no reverse_proxy follows", "no request gets to"}
+func isFromErrorRoute(r *http.Request) bool {
+	return startsWithStatus.MatchString(r.Header.Get("X-Error"))
+}
+
+var startsWithStatus = regexp.MustCompile(`^\d`)
 
 // send is exchange for a site with an edge. A request that went around it is no test of a guarantee,
-// and is returned as if it had got nowhere.
+// and is returned as if it had got nowhere, with the status 0.
 func (p *probe) send(peer, trailer string, headers ...string) Exchange {
 	x := p.exchange(peer, trailer, append(slices.Clip(headers), "X-Contember-Client-Probe: 1")...)
 	if r := x.Upstream; r != nil && (r.Header["X-Contember-Client-Probe"] != nil || r.Header[headerClientUserAgent] == nil) {
-		if !p.hasWarned(layoutFaults) {
+		if !slices.ContainsFunc(bypassWarnings(p.Upstream.Listener.Addr().String()), hasWarned) {
 			p.fail("a request passed no edge")
 		}
 		return Exchange{}
@@ -116,22 +136,48 @@ func (p *probe) exchange(peer, trailer string, headers ...string) Exchange {
 	return x
 }
 
-// want fails unless the guarantee holds, or the edge has warned with one of these texts.
-func (p *probe) want(holds bool, warnings ...string) {
+// want fails unless the guarantee holds, or the edge has warned of the cause.
+func (p *probe) want(holds bool, excuses ...excuse) {
+	counts := p.counts[p.guarantee]
+	logged := slices.DeleteFunc(slices.Clone(excuses), func(e excuse) bool { return !hasWarned(e.warning) })
+	if len(logged) == 0 {
+		counts.bare++
+	}
 	switch {
 	case holds:
-		p.held[p.guarantee]++
-	case p.hasWarned(warnings):
-		p.warned[p.guarantee]++
+		counts.held++
+	case slices.ContainsFunc(logged, func(e excuse) bool { return e.isCause }):
+		counts.excused++
 	default:
 		p.fail(p.guarantee)
 	}
 }
 
-func (p *probe) hasWarned(texts []string) bool {
-	logged := strings.Join(warnings(), "")
-	return slices.ContainsFunc(texts, func(text string) bool { return strings.Contains(logged, text) })
+// wantNoLeak is want for the other upstreams. A warning excuses only the one that it names.
+func (p *probe) wantNoLeak() {
+	var excuses []excuse
+	for _, app := range p.others {
+		address := app.Listener.Addr().String()
+		for _, warning := range leakWarnings(address) {
+			excuses = append(excuses, because(slices.Contains(p.trial.leakedTo, address), warning...))
+		}
+	}
+	p.want(p.trial.leakedTo == nil, excuses...)
 }
+
+// isServed reports whether a request passes an edge, and the client gets the reply. Some sites have answered before then.
+func (p *probe) isServed(headers ...string) bool {
+	x := p.send(PublicPeer, "", headers...)
+	return x.Upstream != nil && x.Body != ""
+}
+
+// wantRefused is for a request that differs from one which is served only in what the edge must refuse.
+func (p *probe) wantRefused(x Exchange, status int) {
+	p.want(x.Upstream == nil && x.Status == status)
+}
+
+// hasWarned reports whether one warning so far has all of texts.
+func hasWarned(texts []string) bool { return (&trial{warnings: warnings()}).warned(texts...) }
 
 // fail reports the first failure of each site.
 func (p *probe) fail(what string) {
@@ -148,7 +194,7 @@ func mints(r *http.Request) bool {
 	return r.URL.Path == "/tenant" && r.Header.Get(headerAuthorization) == backendKey
 }
 
-// serveSignIns is the engine. X-Reply stands for a query that has it repeat strings which look like tokens.
+// serveSignIns is the engine. X-Reply stands for a query that has it fail, or repeat strings which look like tokens.
 func serveSignIns(w http.ResponseWriter, r *http.Request) {
 	_, _ = io.Copy(io.Discard, r.Body)
 	body := `{"data":{}}`
@@ -158,6 +204,11 @@ func serveSignIns(w http.ResponseWriter, r *http.Request) {
 		body = fmt.Sprintf(`{"errors":[{"path":[%q]}],"data":{%q:1,%q:1,%q:1}}`, lookalikes...)
 	case reply == "values":
 		body = fmt.Sprintf(`{"data":[%q,%q,%q,%q]}`, lookalikes...)
+	case reply == "gone":
+		ReplyStatus(http.StatusGone, body)(w, r)
+		return
+	case reply == "cut short" && mints(r):
+		body = `{"token":"` + mintedToken + `"`
 	case mints(r):
 		body = strings.Replace(SignInReply, RawToken, mintedToken, 1)
 	}
@@ -166,18 +217,4 @@ func serveSignIns(w http.ResponseWriter, r *http.Request) {
 	} else {
 		ReplyJSON(body)(w, r)
 	}
-}
-
-// recordedAddress is the engine's rule, for a request from loopback.
-func recordedAddress(r *http.Request) string {
-	var socket string
-	for entry := range strings.SplitSeq(strings.Join(r.Header[headerForwardedFor], ","), ",") {
-		if addr, err := netip.ParseAddr(strings.TrimSpace(entry)); err == nil && !addr.IsPrivate() && !netip.MustParsePrefix(cdnRange).Contains(addr) {
-			socket = addr.String()
-		}
-	}
-	if r.Header.Get(headerAuthorization) == backendKey {
-		return cmp.Or(r.Header.Get(headerClientIP), socket)
-	}
-	return socket
 }

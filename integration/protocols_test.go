@@ -237,3 +237,13 @@ func TestOnlyRepliesThatNeedSealingAreHeld(t *testing.T) {
 		response.Body.Close()
 	}
 }
+
+// The manual lists this under "Not guaranteed", with the remedy.
+func TestAForwardProxyIsToldTheEnginesAddressOnlyWithHeaderUpHost(t *testing.T) {
+	const engine = "contember_proxy " + DeadAddr + " [ " + WithKey + "transport http [ network_proxy url http://UPSTREAM ]; "
+	for line, want := range map[string]string{"": "http://api.example.com/tenant", "header_up Host {upstream_hostport}": "http://" + DeadAddr + "/tenant"} {
+		if x := StartSite(t, multiline(engine+line+" ]")).From(PublicPeer); x.Upstream == nil || x.Upstream.RequestURI != want {
+			t.Errorf("with %q, the forward proxy got %+v", line, x.Upstream)
+		}
+	}
+}

@@ -2,13 +2,18 @@ package integration
 
 import (
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"regexp"
+	"slices"
 	"strings"
+
+	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
 // siteGenerator writes Caddyfiles of the kinds that operators do. PROXY stands for the
-// directive under test, OPTIONS for the lines in its block, and CLIENT for contember_client.
+// directive under test, OPTIONS for the lines in its block, CLIENT for contember_client, and
+// EDGE for a contember that stands apart from its proxies.
 type siteGenerator struct {
 	*rand.Rand
 	status int  // the last one given out; each refusal has its own
@@ -24,7 +29,13 @@ const generatedMatchers = `@post method POST
 	method POST
 	path /api/*
 }
+@captured path_regexp ^/api/(.*)$
+@section path_regexp ^/(\w+)/
+@bearer header_regexp Authorization ^Bearer.(.+)
 `
+
+// ownTexts are like ownBodies, for respond. FILES is a folder with those.
+var ownTexts = []string{"[404] no such page", `"` + commitHash + `"`, `{"commit":"` + commitHash + `"}`, `{"a":1} and more`}
 
 func (g *siteGenerator) pick(from ...string) string { return from[g.IntN(len(from))] }
 
@@ -33,9 +44,36 @@ func (g *siteGenerator) matcher() string {
 }
 
 func (g *siteGenerator) proxy() string {
-	return "PROXY " + g.matcher() + " " + g.pick("UPSTREAM", "UPSTREAM", "UPSTREAM", "UPSTREAM", "DEAD") + " {\nOPTIONS" +
-		g.pick("", "", "", "", "@gone status 410\nhandle_response @gone {\nreverse_proxy APP2\n}\n") +
-		g.pick("", "", "", "rewrite /tenant\n") + g.proxyFeatures() + "}\n"
+	if g.IntN(8) == 0 {
+		return g.proxyWith("@captured", "rewrite /{re.1}\n") + g.app(g.pick("@section", "@bearer"), dropsKey)
+	}
+	return g.proxyWith(g.matcher(), g.pick("", "", "", "rewrite /tenant\n"))
+}
+
+func (g *siteGenerator) proxyWith(matcher, lines string) string {
+	upstream := g.pick("UPSTREAM", "UPSTREAM", "UPSTREAM", "UPSTREAM", "DEAD")
+	return "PROXY " + matcher + " " + upstream + " {\nOPTIONS" + g.responseRoutes() + lines + g.proxyFeatures() + "}\n"
+}
+
+const dropsKey = " {\nheader_up -Authorization\n}"
+
+func (g *siteGenerator) app(matcher, block string) string {
+	return "reverse_proxy " + matcher + " " + g.pick("APP1", "APP2") + block + "\n"
+}
+
+// responseRoutes answer in the engine's place: for some of its replies, or for some requests.
+func (g *siteGenerator) responseRoutes() string {
+	const missing = "@missing status 404; handle_response @missing "
+	text := "respond `" + g.pick(ownTexts...) + "` 404"
+	file := "method GET; rewrite * /" + g.pick(slices.Sorted(maps.Keys(ownBodies))...) + "; file_server [ root FILES ]"
+	own := g.pick(
+		missing+"[ "+text+" ]; ",
+		missing+"[ route [ "+file+" ] ]; ",
+		missing+"[ handle /app/* [ route [ "+file+" ] ]; handle [ copy_response ] ]; ",
+		"@json header Content-Type application/json; handle_response @json [ route [ route /api/auth/* [ "+file+" ]; copy_response ] ]; ",
+	)
+	const gone = "@gone status 410; handle_response @gone [ reverse_proxy APP2 ]; "
+	return multiline(g.pick("", "", gone) + g.pick("", "", own))
 }
 
 func (g *siteGenerator) guard() string {
@@ -63,7 +101,7 @@ func (g *siteGenerator) block(depth int, hasProxy bool, named ...string) string 
 		case kind < 4:
 			lines = append(lines, g.guard())
 		case kind < 6:
-			lines = append(lines, "reverse_proxy "+g.matcher()+" "+g.pick("APP1", "APP2")+"\n")
+			lines = append(lines, g.app(g.matcher(), g.pick("", "", dropsKey)))
 		case kind < 7:
 			lines = append(lines, g.pick(g.proxy(), g.proxy(), "header Content-Type text/plain\n", "uri strip_prefix /api\n",
 				"rewrite "+g.pick("*", "/content/*", "@marked")+" /tenant\n"))
@@ -102,7 +140,7 @@ func generateSite(seed uint64) generatedSite {
 }
 
 func (g *siteGenerator) site() generatedSite {
-	site := generatedMatchers + g.block(2, g.IntN(4) > 0, "a", "b") + g.pick("", "", "reverse_proxy APP1\n", "invoke "+g.matcher()+" a\n")
+	site := generatedMatchers + g.strippedAfterTheEdge() + g.block(2, g.IntN(4) > 0, "a", "b") + g.pick("", "", "reverse_proxy APP1\n", "invoke "+g.matcher()+" a\n")
 	if g.IntN(3) == 0 {
 		site += "handle_errors {\n" + g.block(0, g.IntN(2) == 0, "a") + "}\n"
 	}
@@ -130,7 +168,7 @@ var (
 )
 
 func withReverseProxy(s generatedSite) string {
-	return strings.NewReplacer("PROXY", "reverse_proxy", "OPTIONS", "").Replace(clientLine.ReplaceAllString(s.text, ""))
+	return strings.NewReplacer("PROXY", "reverse_proxy", "OPTIONS", "", "EDGE\n", "").Replace(clientLine.ReplaceAllString(s.text, ""))
 }
 
 func withShortcut(s generatedSite) string {
@@ -139,10 +177,11 @@ func withShortcut(s generatedSite) string {
 }
 
 func withClientHandler(s generatedSite) string {
-	return strings.NewReplacer("PROXY", "contember_proxy", "OPTIONS", s.options, "CLIENT", "contember_client").Replace(s.text)
+	return strings.NewReplacer("PROXY", "contember_proxy", "OPTIONS", s.options, "CLIENT", "contember_client", "EDGE\n", "").Replace(s.text)
 }
 
 func withTwoDirectives(s generatedSite) string {
 	s.text = proxyStart.ReplaceAllString(s.text, "contember $1 {\n"+s.options+"}\nreverse_proxy $1 $2 {\n")
+	s.text = strings.ReplaceAll(s.text, "EDGE\n", Block(s.options))
 	return withClientHandler(s)
 }

@@ -31,6 +31,17 @@ func asCaddyfile(block string) string {
 	return "{\nlog {\noutput test\n}\n" + globals + "\n}\napi.example.com {\n" + block + "}\n"
 }
 
+// manualsBlock returns the first Caddyfile under a heading.
+func manualsBlock(t *testing.T, page, heading string) string {
+	_, section, _ := strings.Cut(ReadFile(t, "../docs/"+page), heading+"\n")
+	_, block, _ := strings.Cut(section, "```caddyfile\n")
+	block, _, found := strings.Cut(block, "```")
+	if !found {
+		t.Fatalf("%s has no Caddyfile under %s", page, heading)
+	}
+	return block
+}
+
 func TestEveryCaddyfileInTheManualLoadsQuietly(t *testing.T) {
 	pages, _ := filepath.Glob("../docs/*.md")
 	var blocks []string
@@ -48,7 +59,8 @@ func TestEveryCaddyfileInTheManualLoadsQuietly(t *testing.T) {
 	dir := t.TempDir()
 	t.Chdir(dir)
 	for name, content := range map[string]string{
-		"contember.key": BackendKey, "interim.secret": OtherKey, "login.token": RawToken, "session.secret": SecretA, "session2.secret": SecretB,
+		"contember.key": BackendKey, "interim.secret": OtherKey, "login.token": RawToken,
+		"outer.secret": SecretB, "session.secret": SecretA, "session2.secret": SecretB,
 	} {
 		WriteFile(t, name, content+"\n")
 	}

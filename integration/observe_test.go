@@ -186,21 +186,3 @@ func TestAPeerThatNamesTheClientOnlyForTheEngineIsNamed(t *testing.T) {
 	StartSite(t, Shortcut(frontEnds+"client_ip_header X-Contember-Client-IP")).From(balancer, stated).WantHeader(headerClientIP, PublicPeer)
 	wantWarning(t)
 }
-
-func TestTwoEdgesInAChain(t *testing.T) {
-	chain := func(outer string) Exchange {
-		inner := FreeAddr(t)
-		e := startFlagged(t, strings.Replace(outer, "UPSTREAM", inner, 1)+"\n}\nhttp://"+strings.TrimPrefix(inner, "127.0.0.1")+" {\nbind 127.0.0.1\n"+
-			Shortcut(WithKey+"trusted_proxies 127.0.0.1"))
-		return e.From(PublicPeer, "User-Agent: real", "X-Forwarded-For: "+ForgedIP, "X-Contember-Client-IP: "+ForgedIP)
-	}
-	for _, outer := range []string{"reverse_proxy UPSTREAM", Shortcut("")} {
-		x := chain(outer)
-		x.WantHeader(headerClientIP, PublicPeer)
-		x.WantHeader(headerClientUserAgent, "real")
-		x.WantSealed(SignInReply)
-		wantWarning(t)
-	}
-	chain(Shortcut(WithKey))
-	wantWarning(t, "only in X-Contember-Client-IP")
-}

@@ -13,6 +13,7 @@ import { findEngine } from './lib/engine.js'
 import { stopAll } from './lib/processes.js'
 import operationTests from './operations.js'
 import sessionTests from './sessions.js'
+import standbyTests from './standby.js'
 
 const engine = await findEngine()
 const admin = new Admin(engine)
@@ -32,5 +33,6 @@ describe('what the engine records', () => auditTests(context))
 describe('caddy contember', () => commandTests(context))
 describe('the manual', () => operationTests(context))
 describe('the manual, on a deployment with users', () => deploymentTests(context))
+describe("the manual's standby engine", standbyTests)
 describe('the examples', () => exampleTests(context))
 describe('the Compose example', () => composeTests(context))

@@ -2,7 +2,9 @@ package integration
 
 import (
 	"net/http"
+	"net/http/httptest"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
@@ -50,17 +52,44 @@ func TestAGuardsErrorThatReachesAKeyedEdgeIsNamed(t *testing.T) {
 			if guard == "" {
 				wantWarning(t)
 			} else {
-				wantWarning(t, guard, "skip that guard", "lb_policy first, lb_retries 1 and fail_duration 30s")
+				wantWarning(t, guard, "skip that guard", standbyLines(t))
 			}
 		})
 	}
 }
 
-func TestTheManualsStandbyKeepsEveryGuard(t *testing.T) {
-	_, block, _ := strings.Cut(ReadFile(t, "../docs/configuration.md"), "### A standby engine")
-	block = strings.NewReplacer("caddyfile\n", "", "engine:4000", DeadAddr, "standby:4000", "UPSTREAM", "api_key {file.contember.key}", flagSessions).
-		Replace(strings.Split(block, "```")[1])
+// standbyLines are those of the manual's recipe that are for reverse_proxy, as a warning lists them.
+func standbyLines(t *testing.T) string {
+	lines := strings.Split(manualsBlock(t, "configuration.md", "### A standby engine"), "\n\t")
+	return strings.TrimSuffix(strings.Join(lines[2:], ", "), "\n}\n") + "."
+}
 
+// manualsStandby has a primary engine, and the test's upstream as the standby.
+func manualsStandby(t *testing.T, primary string) string {
+	return strings.NewReplacer("engine:4000", primary, "standby:4000", "UPSTREAM", "api_key {file.contember.key}", flagSessions).
+		Replace(manualsBlock(t, "configuration.md", "### A standby engine"))
+}
+
+func TestTheManualsStandbyRepeatsNoRequestThatAnEngineHasGot(t *testing.T) {
+	var got atomic.Int32
+	primary := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Connection", "close")
+		if r.URL.Path != "/health" {
+			got.Add(1)
+			panic(http.ErrAbortHandler)
+		}
+	}))
+	defer primary.Close()
+	e := StartSite(t, manualsStandby(t, primary.Listener.Addr().String()))
+	for _, request := range []string{"POST /tenant", "GET /tenant?query=mutation"} {
+		if x := e.Send(PublicPeer, request); x.Status != http.StatusBadGateway || got.Swap(0) != 1 {
+			t.Errorf("%s got %d, or was repeated", request, x.Status)
+		}
+	}
+}
+
+func TestTheManualsStandbyKeepsEveryGuard(t *testing.T) {
+	block := manualsStandby(t, DeadAddr)
 	e := startEcho(t, basicAuth+block)
 	wantRefusal(e.Post(signInBody), http.StatusUnauthorized)
 	for range 2 { // the first finds the engine down

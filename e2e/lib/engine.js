@@ -42,8 +42,8 @@ export async function startEngine(settings) {
 	const [program, ...args] = process.env.E2E_ENGINE_PROGRAM
 		? [process.env.E2E_ENGINE_PROGRAM]
 		: [process.execPath, '--require', local('loopback.cjs'), path.join(server, 'dist/production/start.js')]
-	const { stop } = await start('/bin/sh', ['-c', 'exec "$@"', 'sh', program, ...args], { env }, 'Contember API running')
-	return { url: `http://127.0.0.1:${env.CONTEMBER_PORT}`, rootToken: env.CONTEMBER_ROOT_TOKEN, smtpPort: env.TENANT_MAILER_PORT, stop }
+	const { stop, pid } = await start('/bin/sh', ['-c', 'exec "$@"', 'sh', program, ...args], { env }, 'Contember API running')
+	return { url: `http://127.0.0.1:${env.CONTEMBER_PORT}`, rootToken: env.CONTEMBER_ROOT_TOKEN, smtpPort: env.TENANT_MAILER_PORT, stop, pid }
 }
 
 /** Returns the engine that the environment names, or else starts one. */
@@ -56,8 +56,12 @@ export async function findEngine() {
 		throw new Error('Set both E2E_ENGINE_URL and E2E_ROOT_TOKEN, or neither.')
 	}
 
-	const database = await startPostgres()
-	return startEngine({
+	return startEngine(await engineSettings(await startPostgres()))
+}
+
+/** Returns the environment for the engines of a new deployment. */
+export async function engineSettings(database) {
+	return {
 		CONTEMBER_ROOT_EMAIL: 'root@example.com',
 		CONTEMBER_ROOT_PASSWORD: randomToken(),
 		CONTEMBER_ROOT_TOKEN: randomToken(),
@@ -72,5 +76,5 @@ export async function findEngine() {
 		TENANT_MAILER_HOST: '127.0.0.1',
 		TENANT_MAILER_PORT: await freePort(),
 		TENANT_MAILER_FROM: 'engine@example.com',
-	})
+	}
 }

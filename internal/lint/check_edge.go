@@ -82,8 +82,10 @@ func checkKey(s *site) {
 	}
 }
 
-// useOneProxy is how to have a standby engine and keep every guard.
-const useOneProxy = "For a standby engine, list both upstreams in one proxy, with lb_policy first, lb_retries 1 and fail_duration 30s."
+// useOneProxy is how to have a standby engine and keep every guard. Its health checks are active
+// ones, since passive ones count a client's broken upload against the engine.
+const useOneProxy = "For a standby engine, list both upstreams in one proxy, with these lines: lb_policy first, health_uri /health, " +
+	"health_interval 1s, health_timeout 2s, lb_try_duration 5s, lb_retry_match expression false."
 
 // checkErrorRoutes finds a guard whose refusal is an error, which an error route then serves with the key.
 func checkErrorRoutes(s *site) {

@@ -97,3 +97,16 @@ func TestSeveralSecretsInOneFileAreNamed(t *testing.T) {
 		wantWarning(t)
 	}
 }
+
+func TestAMissingFileWithARelativePathNamesTheWorkingFolder(t *testing.T) {
+	key := WriteFile(t, filepath.Join(t.TempDir(), "contember.key"), BackendKey)
+	folder := t.TempDir()
+	t.Chdir(folder)
+	e := StartSite(t, Shortcut("api_key {file."+key+"}"))
+	for path, namesFolder := range map[string]bool{"contember.key": true, key + ".new": false} {
+		err := e.TryLoad(Config("", Shortcut("api_key {file."+path+"}")))
+		if err == nil || strings.Contains(err.Error(), "works in the folder "+folder+", so") != namesFolder {
+			t.Errorf("%s: got %v", path, err)
+		}
+	}
+}

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"net/http"
 	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -31,10 +32,7 @@ func Expand(setting string) (string, error) {
 			return secret.Text(os.Getenv(name))
 		case "file":
 			content, err := os.ReadFile(name) //nolint:gosec // The operator names the file.
-			if errors.Is(err, fs.ErrPermission) {
-				err = fmt.Errorf("%w; Caddy runs with the user id %d, so give the file to that user with chown", err, os.Getuid())
-			}
-			errs = append(errs, err)
+			errs = append(errs, withRemedy(err, name))
 			return secret.Text(string(content))
 		default:
 			errs = append(errs, unknownPlaceholder(placeholder))
@@ -42,6 +40,19 @@ func Expand(setting string) (string, error) {
 		}
 	})
 	return text, errors.Join(errs...)
+}
+
+// withRemedy takes the result of reading a file, which a service does as another user and in another folder than its operator.
+func withRemedy(err error, path string) error {
+	switch {
+	case errors.Is(err, fs.ErrPermission):
+		return fmt.Errorf("%w; Caddy runs with the user id %d, so let that user read the file", err, os.Getuid())
+	case errors.Is(err, fs.ErrNotExist) && !filepath.IsAbs(path):
+		folder, _ := os.Getwd()
+		return fmt.Errorf("%w; Caddy works in the folder %s, so if the file is in another, write its full path", err, folder)
+	default:
+		return err
+	}
 }
 
 func unknownPlaceholder(placeholder string) error {

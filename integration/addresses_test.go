@@ -108,10 +108,10 @@ func (p *probe) proxyExcuses(r *http.Request, way wayIn) []excuse {
 	)
 }
 
-var narrowClientLine = regexp.MustCompile(`CLIENT [/@]`)
+var narrowClientLine = regexp.MustCompile(`(CLIENT|invoke) [/@]`)
 
 // lostTheCDN is for a limit of the warnings that the manual names. Only the proxy's own trusted_proxies
-// has the CDN, and a contember_client with a matcher has found the client before it.
+// has the CDN, and a contember_client that gets only some requests has found the client before it.
 func (p *probe) lostTheCDN(r *http.Request) bool {
 	onlyProxyTrusts := !p.serverTrusts(cdnProxy) && strings.Contains(p.site.text, "trusted_proxies "+cdnRange)
 	return foundAddress(r) == cdnProxy && onlyProxyTrusts && narrowClientLine.MatchString(p.site.text)

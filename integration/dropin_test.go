@@ -185,13 +185,17 @@ func TestGeneratedSitesLoseNothingToContemberClient(t *testing.T) {
 }
 
 // leakWarnings are those that can be about an upstream which gets the key.
-func leakWarnings(address string) [][]string {
-	return [][]string{
+func (c *comparison) leakWarnings(address string) [][]string {
+	warnings := [][]string{
 		{"backend key goes to", address},
 		{"contember serves " + address},
 		{"a proxy is unused", "an earlier one, to " + address},
 		{"a proxy is unused", " or to " + address},
 	}
+	if address == c.names.Replace("GATE") { // it takes no requests, but may be all that gets the key
+		warnings = append(warnings, []string{"no request gets to " + c.Upstream.Listener.Addr().String()})
+	}
+	return warnings
 }
 
 // bypassWarnings are those that can be about a request which gets to the engine around the edge.
@@ -207,7 +211,7 @@ func TestGeneratedFaultsOfTheTwoDirectivesAreNamed(t *testing.T) {
 		site := generateSite(seed)
 		got := c.run(site, withTwoDirectives)
 		for _, address := range got.leakedTo {
-			if !slices.ContainsFunc(leakWarnings(address), got.hasWarning) {
+			if !slices.ContainsFunc(c.leakWarnings(address), got.hasWarning) {
 				t.Fatalf("seed %d: %s got the backend key, with the warnings %q\n%s", seed, address, got.warnings, site)
 			}
 		}

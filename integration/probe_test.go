@@ -158,7 +158,7 @@ func (p *probe) wantNoLeak() {
 	var excuses []excuse
 	for _, app := range p.others {
 		address := app.Listener.Addr().String()
-		for _, warning := range leakWarnings(address) {
+		for _, warning := range p.leakWarnings(address) {
 			excuses = append(excuses, because(slices.Contains(p.trial.leakedTo, address), warning...))
 		}
 	}

@@ -64,9 +64,15 @@ func standbyLines(t *testing.T) string {
 	return strings.TrimSuffix(strings.Join(lines[2:], ", "), "\n}\n") + "."
 }
 
-// manualsStandby has a primary engine, and the test's upstream as the standby.
-func manualsStandby(t *testing.T, primary string) string {
-	return strings.NewReplacer("engine:4000", primary, "standby:4000", "UPSTREAM", "api_key {file.contember.key}", flagSessions).
+// manualsStandby has a primary engine, and e's upstream as the standby, which does not record the health checks.
+func manualsStandby(t *testing.T, e *Edge, primary string) string {
+	routes := http.NewServeMux()
+	routes.Handle("/", e.Upstream.Config.Handler)
+	routes.Handle("/health", ReplyJSON("{}"))
+	standby := httptest.NewServer(routes)
+	t.Cleanup(standby.Close)
+	t.Cleanup(func() { e.Load(Config("", "")) }) // which ends the checks
+	return strings.NewReplacer("engine:4000", primary, "standby:4000", standby.Listener.Addr().String(), "api_key {file.contember.key}", flagSessions).
 		Replace(manualsBlock(t, "configuration.md", "### A standby engine"))
 }
 
@@ -80,7 +86,8 @@ func TestTheManualsStandbyRepeatsNoRequestThatAnEngineHasGot(t *testing.T) {
 		}
 	}))
 	defer primary.Close()
-	e := StartSite(t, manualsStandby(t, primary.Listener.Addr().String()))
+	e := NewEdge(t)
+	e.Load(Config("", manualsStandby(t, e, primary.Listener.Addr().String())))
 	for _, request := range []string{"POST /tenant", "GET /tenant?query=mutation"} {
 		if x := e.Send(PublicPeer, request); x.Status != http.StatusBadGateway || got.Swap(0) != 1 {
 			t.Errorf("%s got %d, or was repeated", request, x.Status)
@@ -89,8 +96,9 @@ func TestTheManualsStandbyRepeatsNoRequestThatAnEngineHasGot(t *testing.T) {
 }
 
 func TestTheManualsStandbyKeepsEveryGuard(t *testing.T) {
-	block := manualsStandby(t, DeadAddr)
-	e := startEcho(t, basicAuth+block)
+	e := startEcho(t, "")
+	block := manualsStandby(t, e, DeadAddr)
+	e.Load(Config("", basicAuth+block))
 	wantRefusal(e.Post(signInBody), http.StatusUnauthorized)
 	for range 2 { // the first finds the engine down
 		x := e.Post(signInBody, password)

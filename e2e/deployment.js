@@ -4,58 +4,18 @@ import fs from 'node:fs'
 import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { changePasswordMutation, graphql, randomIP, randomPrivateIP, signIn } from './lib/api.js'
-import { Deployment } from './lib/deployment.js'
 import { codeBlocks } from './lib/docs.js'
 import { stockCaddy } from './lib/edge.js'
+import {
+	adoption, deployments, failures, keyOf, missedStep, open, plainSite, readmeSite, refused, reload, rollback, rotation, rotationSteps,
+	secretChange, signedIn, withEdge, withoutEdge,
+} from './lib/manual.js'
 import { SystemdMachine } from './lib/systemd.js'
 
-const section = (page, heading) => ({ sh: () => codeBlocks(page, heading, 'sh'), caddyfile: () => codeBlocks(page, heading, 'caddyfile') })
-const setUp = section('docs/deployment.md', '2. Create the key')
-const adoption = section('docs/deployment.md', 'Add the edge to an existing deployment')
-const rotation = section('docs/operations.md', 'Rotate the key')
-const missedStep = section('docs/operations.md', 'If you missed a step')
-const secretChange = section('docs/sessions.md', 'Change the session secret')
-const rollback = section('docs/operations.md', 'Roll back')
-const [readmeSite] = codeBlocks('README.md', 'Put it in front of an engine', 'caddyfile')
-const [plainSite] = rollback.caddyfile()
-const reload = adoption.sh().at(-1)
-
-const [signedIn, refused] = ['editor, reads shop', '401']
-const withoutEdge = {
-	'no token': refused,
-	'login token': 'login',
-	'deploy token': 'deploys blog',
-	"blog's public token": 'reads blog',
-	"shop's public token": 'reads shop',
-	'raw session': signedIn,
-}
-const withEdge = { ...withoutEdge, 'no token': 'login' }
-
-/** The rotation, as a list of steps. Each returns what its commands did. */
-function rotationSteps(d) {
-	const [keepSecret, noteId, makeKey, switchKey, disable] = rotation.sh()
-	const [first, second] = d.edges
-	return [
-		['1', () => Promise.all(d.edges.map(edge => edge.type(keepSecret)))],
-		["1's line", async () => d.edges.forEach(edge => edge.addOption(rotation.caddyfile()[0]))],
-		['2', () => first.type(noteId)],
-		['3', () => first.type(makeKey)],
-		["3's copy", () => d.copy('contember.key.new')],
-		['4 on the first edge', () => first.type(switchKey)],
-		['4 on the second edge', () => second.type(switchKey)],
-		['5', () => first.type(d.forAllEdges(disable))],
-	]
-}
-
-/** Returns what was on the screen for those of a step's commands that failed. */
-const failures = result => [result ?? []].flat().filter(({ status }) => status !== 0).map(({ screen }) => screen).join('')
+const [accessLog] = codeBlocks('docs/operations.md', 'Follow one user through the logs', 'caddyfile')
 
 export default ({ engine, admin, key, needs22 }) => {
-	let population
-	const newDeployment = async (t, Kind) => Deployment.create(t, await (population ??= Deployment.populate(admin)), Kind)
-	const needsRoot = { skip: needs22.skip || process.getuid?.() !== 0 && 'only root can run Caddy as another user' }
-	const keyOf = edge => fs.readFileSync(edge.file('contember.key'), 'utf8').trim()
-	const isEnabled = async token => (await graphql(`${engine.url}/tenant`, '{ me { id } }', { token })).status === 200
+	const { newDeployment, openDeployment, needsRoot, isEnabled } = deployments({ engine, admin, needs22 })
 
 	it('adopts the edge, rotates its key, changes its secret and rolls back', needs22, t => wholeManual(t))
 	it('does all that under systemd', needsRoot, t => wholeManual(t, SystemdMachine))
@@ -75,12 +35,14 @@ export default ({ engine, admin, key, needs22 }) => {
 				}
 			}
 			access = after
+			await Promise.all(d.edges.map(edge => edge.wantNoHarm()))
 		}
 		/** What a step has done must outlast the service's own reload, and a restart. */
 		async function wantItToLast() {
 			for (const again of [edge => edge.systemctlReload?.(), edge => edge.restart()]) {
 				await Promise.all(d.edges.map(again))
 				await d.wantAccess(access)
+				await Promise.all(d.edges.map(edge => edge.wantNoHarm()))
 			}
 		}
 		async function addSession(name, form) {
@@ -93,7 +55,9 @@ export default ({ engine, admin, key, needs22 }) => {
 
 		await t.test('adoption', async () => {
 			const [makeFiles, validate, check] = adoption.sh()
-			const [site, listToken] = adoption.caddyfile()
+			const [printedSite, listToken] = adoption.caddyfile()
+			const site = printedSite.replace('{\n', `{\n${accessLog}`)
+			d.edges.forEach(edge => edge.setUp())
 			await first.run(makeFiles)
 			assert.notEqual((await first.type(makeFiles)).status, 0, 'a second run must overwrite nothing')
 			await d.copy('contember.key', 'session.secret', 'login.token')
@@ -147,7 +111,7 @@ export default ({ engine, admin, key, needs22 }) => {
 			await addSession('session made for the rollback', /^[0-9a-f]{40}$/)
 			await first.run(noteId)
 
-			const [accessBefore, configBefore] = [access, fs.readFileSync(first.file('Caddyfile'), 'utf8')]
+			const [accessBefore, configBefore] = [access, fs.readFileSync(first.caddyfile, 'utf8')]
 			const rollBack = edge => edge.writeSite(plainSite).run(reload)
 			await onEachEdge(rollBack, { ...access, 'no token': refused, 'session of the new secret': refused })
 
@@ -165,52 +129,6 @@ export default ({ engine, admin, key, needs22 }) => {
 			await d.wantAccess(accessBefore, access)
 		})
 	}
-
-	/** Starts edges as the README does, with no session_secret, and with one project open to all. */
-	async function openDeployment(t, Kind) {
-		const d = await newDeployment(t, Kind)
-		await Promise.all(d.edges.map(edge => Kind && edge.restart(plainSite))) // the service has been running
-		const screen = await d.edges[0].run(setUp.sh()[0].replace('--login', `--login --project ${d.projects.blog.slug}:visitor`))
-		assert.ok(screen.includes(`its rights: login, visitor in ${d.projects.blog.slug}.`), screen)
-		await d.copy('contember.key')
-		await Promise.all(d.edges.map(edge => edge.restart(readmeSite)))
-		d.tokens['sealed session'] = await d.signIn(d.edges[0], { token: undefined })
-		return d
-	}
-	const open = { ...withEdge, 'no token': 'login, reads blog', 'sealed session': signedIn }
-
-	it('harms nobody under systemd if the commands are run as root', needsRoot, async t => {
-		const d = await openDeployment(t, SystemdMachine)
-		const [first, second] = d.edges
-		await second.run('true')
-		first.asRoot = second.asRoot = true
-		let said = ''
-		for (const [, step] of rotationSteps(d)) {
-			said += failures(await step())
-			await d.wantAccess(open)
-		}
-		assert.match(said, /permission denied; Caddy runs with the user id 65534.*chown.*still uses/s)
-		await first.restart()
-		await first.run(d.forAllEdges(rotation.sh().at(-1)))
-		await d.wantAccess(open)
-	})
-
-	it('keeps a unit with LoadCredential working, and moves on from it', needsRoot, async t => {
-		const d = await openDeployment(t, SystemdMachine)
-		for (const edge of d.edges) {
-			const { unit } = edge
-			edge.unit = `${unit.replace(/^(WorkingDirectory|\w+=\+).*/gm, '')}LoadCredential=contember.key:/etc/caddy/contember.key`
-			await edge.restart(readmeSite.replace('{file.', () => '{file.{$CREDENTIALS_DIRECTORY}/'))
-			await d.wantAccess(open)
-			edge.unit = unit
-			await edge.edit(/\{\$CREDENTIALS_DIRECTORY\}\//, '').restart()
-		}
-		for (const [, step] of rotationSteps(d)) {
-			assert.equal(failures(await step()), '')
-		}
-		await Promise.all(d.edges.map(edge => edge.systemctlReload()))
-		await d.wantAccess(open)
-	})
 
 	it("is right to advise against listing a project's public token", needs22, async t => {
 		const d = await openDeployment(t)
@@ -299,13 +217,18 @@ export default ({ engine, admin, key, needs22 }) => {
 	for (const omitted of [["1's line"], ['1', "1's line"]]) {
 		it(`brings the sessions back without step ${omitted.join(' and ')}`, needs22, async t => {
 			const d = await openDeployment(t)
+			for (const edge of d.edges) { // earlier rotations, so that the number has two digits
+				await edge.run('for n in 1 2 3 4 5 6 7 8 9; do openssl rand -hex 20 > contember.key.~$n~; done')
+			}
 			for (const [, step] of rotationSteps(d).filter(([name]) => !omitted.includes(name))) {
 				assert.equal(failures(await step()), '')
 			}
 			d.tokens['later session'] = await d.signIn(d.edges[1], { token: undefined })
 			await d.wantAccess({ ...open, 'sealed session': refused, 'later session': signedIn })
+			await d.edges[0].run('[ -e session.secret ] || openssl rand -hex 32 > session.secret') // which was never in use
 			for (const edge of d.edges) {
 				await edge.run(missedStep.sh()[0])
+				assert.notEqual((await edge.type(missedStep.sh()[0])).status, 0, 'a second run must change nothing')
 				await edge.addOption(missedStep.caddyfile()[0]).run(reload)
 			}
 			await d.wantAccess({ ...open, 'later session': signedIn })

@@ -14,6 +14,7 @@ import { stopAll } from './lib/processes.js'
 import operationTests from './operations.js'
 import sessionTests from './sessions.js'
 import standbyTests from './standby.js'
+import systemdTests from './systemd.js'
 
 const engine = await findEngine()
 const admin = new Admin(engine)
@@ -33,6 +34,7 @@ describe('what the engine records', () => auditTests(context))
 describe('caddy contember', () => commandTests(context))
 describe('the manual', () => operationTests(context))
 describe('the manual, on a deployment with users', () => deploymentTests(context))
+describe('the manual, under systemd', () => systemdTests(context))
 describe("the manual's standby engine", standbyTests)
 describe('the examples', () => exampleTests(context))
 describe('the Compose example', () => composeTests(context))

@@ -40,7 +40,8 @@ export class Deployment {
 		while (self.edges.length < 2) {
 			self.edges.push(new Kind(self, `http://127.0.0.1:${await freePort()}`, await freePort()))
 		}
-		t.after(() => Promise.all(self.edges.map(edge => edge.log?.stop())))
+		t.after(() => Promise.all(self.edges.map(edge => edge.shutDown())))
+		await Promise.all(self.edges.map(edge => edge.boot()))
 		return self
 	}
 

@@ -1,14 +1,21 @@
 import assert from 'node:assert/strict'
 import fs from 'node:fs'
 
-/** Returns the code blocks of one language in a section of a page, such as README.md. */
-export function codeBlocks(page, heading, language) {
+function readSection(page, heading) {
 	const text = fs.readFileSync(`../${page}`, 'utf8')
 	const section = text.split(/^##+ /m).find(part => part.startsWith(`${heading}\n`))
 	assert.ok(section, `${page} has no section "${heading}"`)
-	const blocks = [...section.matchAll(/^ *```(\w+)\n(.*?)^ *```/gms)].filter(match => match[1] === language)
+	return section
+}
+
+/** Returns the code in the two columns of each row of a section's table. */
+export const tableRows = (page, heading) => [...readSection(page, heading).matchAll(/^\| `(.*?)`.*\| `(.*)` \|$/gm)].map(match => match.slice(1))
+
+/** Returns the code blocks of one language in a section of a page, such as README.md. */
+export function codeBlocks(page, heading, language) {
+	const blocks = [...readSection(page, heading).matchAll(/^( *)```(\w+)\n(.*?)^ *```/gms)].filter(match => match[2] === language)
 	assert.ok(blocks.length, `"${heading}" has no ${language} block`)
-	return blocks.map(match => match[2])
+	return blocks.map(([, indent, , code]) => code.replace(new RegExp(`^${indent}`, 'gm'), ''))
 }
 
 /** Replaces the manual's made-up addresses with real ones. */

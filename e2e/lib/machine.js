@@ -15,13 +15,33 @@ export class Machine {
 	}
 
 	file = name => path.join(this.dir, name)
-	local = text => withAddresses(text, this.deployment.engine.url, this.url)
+
+	get caddyfile() {
+		return this.file('Caddyfile')
+	}
+
+	/** Returns what the operator writes on this machine for a command or a config in the manual. */
+	local(text) {
+		return withAddresses(text, this.deployment.engine.url, this.url)
+	}
+
+	async boot() {}
+
+	/** Takes the manual's steps for this kind of machine. */
+	setUp() {}
+
+	/** Checks what else is on the machine. */
+	async wantNoHarm() {}
+
+	async shutDown() {
+		await this.log?.stop()
+	}
 
 	/** Starts Caddy anew: with a site, or else with the Caddyfile as it is. */
 	async restart(site, binary = caddy) {
 		await this.log?.stop()
 		if (site) {
-			writeCaddyfile(this.dir, this.local(site), `admin 127.0.0.1:${this.adminPort}`)
+			writeCaddyfile(path.dirname(this.caddyfile), this.local(site), `admin 127.0.0.1:${this.adminPort}`)
 		}
 		this.log = await this.start(binary)
 	}
@@ -35,19 +55,19 @@ export class Machine {
 		fs.copyFileSync(file, this.file(path.basename(file)))
 	}
 
-	/** Returns what the operator types to run a script. */
+	/** Returns the script and the variables with which the operator's shell runs some commands. */
 	inShell(script) {
-		return script
+		return { script, variables: this.deployment.variables }
 	}
 
 	edit(pattern, replacement) {
-		const config = fs.readFileSync(this.file('Caddyfile'), 'utf8')
+		const config = fs.readFileSync(this.caddyfile, 'utf8')
 		assert.match(config, pattern)
-		fs.writeFileSync(this.file('Caddyfile'), config.replace(pattern, replacement))
+		fs.writeFileSync(this.caddyfile, config.replace(pattern, this.local(replacement)))
 		return this
 	}
 
-	writeSite = site => this.edit(/^\s*http:\/\/.*/ms, () => `\n${this.local(site)}`)
+	writeSite = site => this.edit(/^\s*http:\/\/.*/ms, `\n${site}`)
 	addOption = line => this.edit(/api_key.*\n/, `$&${line}`)
 
 	/**
@@ -55,9 +75,9 @@ export class Machine {
 	 * variable `old` lasts from one call to the next. Returns the last status and the screen.
 	 */
 	async type(commands, answer = '') {
-		const script = `old=$(cat .old 2>/dev/null)\n${this.local(commands)}\nstatus=$?; echo "$old" > .old; exit $status`
-		const env = { PATH: process.env.PATH, HOME: this.dir, SHELL: '/bin/bash', ...this.deployment.variables }
-		const child = spawn('script', ['-qec', this.inShell(script), '/dev/null'], { cwd: this.dir, env, timeout: 60_000 })
+		const { script, variables } = this.inShell(`old=$(cat .old 2>/dev/null)\n${this.local(commands)}\nstatus=$?; echo "$old" > .old; exit $status`)
+		const env = { PATH: process.env.PATH, HOME: this.dir, SHELL: '/bin/bash', ...variables }
+		const child = spawn('script', ['-qec', script, '/dev/null'], { cwd: this.dir, env, timeout: 60_000 })
 		let screen = ''
 		child.stdout.on('data', chunk => (screen += chunk).endsWith('[y/N] ') && child.stdin.write(`${answer}\n`))
 		const [stderr, [status]] = await Promise.all([text(child.stderr), once(child, 'close')])

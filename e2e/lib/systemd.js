@@ -1,71 +1,179 @@
 import assert from 'node:assert/strict'
+import { once } from 'node:events'
 import fs from 'node:fs'
+import http from 'node:http'
 import path from 'node:path'
-import { codeBlocks } from './docs.js'
-import { caddyIsReady } from './edge.js'
+import { codeBlocks, tableRows } from './docs.js'
+import { caddy, caddyIsReady, stockCaddy } from './edge.js'
 import { Machine } from './machine.js'
-import { scratch, shell, start } from './processes.js'
+import { freePort, scratch, shell, start } from './processes.js'
 
 const section = ['docs/deployment.md', 'Under systemd']
-const nobody = 65534 // stands for the user caddy
-const asNobody = `setpriv --reuid=${nobody} --regid=${nobody} --clear-groups`
+const [install, openShell, validate] = codeBlocks(...section, 'sh')
+const [dropIn] = codeBlocks(...section, 'ini')
 
-/** A machine on which Caddy is a service with the manual's unit. Its folder stands for /etc/caddy. Needs root. */
+/** The commands in the unit of Caddy's package. It runs them as the user caddy, and names no working folder. */
+const packageUnit = `ExecStart=/usr/bin/caddy run --environ --config /etc/caddy/Caddyfile
+ExecReload=/usr/bin/caddy reload --config /etc/caddy/Caddyfile --force
+`
+
+export const serviceUser = 65534
+const otherUser = 65533
+const sharedKey = '/etc/caddy/shared.pem'
+const asService = `setpriv --reuid=${serviceUser} --regid=${serviceUser} --clear-groups`
+
+/** A machine with Caddy's package. A folder stands for its root, and bin/systemctl and bin/sudo for those programs. Needs root. */
 export class SystemdMachine extends Machine {
-	unit = codeBlocks(...section, 'ini')[0]
+	/** What the operator has added to the package's unit. */
+	dropIn = ''
 
 	constructor(...args) {
 		super(...args)
-		fs.rmSync(this.file('caddy'))
 		fs.chmodSync(scratch, 0o711)
-		fs.chmodSync(this.dir, 0o755)
-		this.home = fs.mkdtempSync(path.join(scratch, 'home'))
-		fs.chownSync(this.home, nobody, nobody)
+		this.root = fs.mkdtempSync(path.join(scratch, 'machine'))
+		this.dir = this.path('/etc/caddy-contember')
+		fs.chmodSync(this.root, 0o755)
+		for (const folder of ['/etc/caddy', '/usr/bin', '/usr/local/bin', '/var/lib/caddy', '/var/log/caddy', '/root']) {
+			fs.mkdirSync(this.path(folder), { recursive: true })
+		}
+		for (const folder of ['/var/lib/caddy', '/var/log/caddy']) {
+			fs.chownSync(this.path(folder), serviceUser, serviceUser)
+		}
+		fs.writeFileSync(this.path('/public.txt'), 'public')
+		fs.writeFileSync(this.path(sharedKey), 'of another service', { mode: 0o640 })
+		fs.chownSync(this.path(sharedKey), otherUser, otherUser)
+		fs.symlinkSync(stockCaddy, this.path('/usr/bin/caddy'))
+
+		// The new binary notes the environment of each run as the service's user.
+		fs.writeFileSync(this.path('/root/caddy'), `#!/bin/sh
+			if [ "$(id -u)" = ${serviceUser} ]; then env >> ${this.path('/var/lib/caddy/environments')}; fi
+			exec ${caddy} "$@"`)
 	}
 
-	#paths = text => text.replaceAll('/etc/caddy', this.dir).replaceAll('/usr/local/bin', scratch).replaceAll(' caddy: ', ` ${nobody}:${nobody} `)
+	path = absolute => path.join(this.root, absolute)
+
+	get caddyfile() {
+		return this.path('/etc/caddy/Caddyfile')
+	}
+
+	/** Moves the paths in a text under the root, and gives the user caddy its number. */
+	#underRoot = text => text
+		.replace(/(?<=^|[\s"=+(:]|\{file\.)\/(etc\/caddy|usr\/(local\/)?bin|var\/l(ib|og))/gm, match => this.path(match))
+		.replace('cd / ', `cd ${this.root} `)
+		.replace(/(?<=root:|-g |-R |-user )caddy\b/g, serviceUser)
+
+	/** Follows the manual's table, for an operator who has set up its layout. */
+	local(text) {
+		text = super.local(text)
+		if (this.followsManual) {
+			const [[, keyFile], ...others] = tableRows(...section)
+			text = text.replace(/\{file\.(\w.*?)\}/g, (_, name) => keyFile.replace('contember.key', name))
+			for (const [printed, written] of [...others, ['./caddy validate', validate.trim()]]) {
+				text = text.replaceAll(printed, () => written)
+			}
+		}
+		return this.#underRoot(text)
+	}
+
+	async boot() {
+		this.systemd = http.createServer((request, response) => this.#obey(request.url.slice(1)).then(
+			() => response.end(), error => response.writeHead(500).end(error.stderr ?? String(error))))
+		await once(this.systemd.listen(0, '127.0.0.1'), 'listening')
+		await shell(this.#underRoot(install), this.path('/root'), this.#programs())
+		this.filesPort = await freePort()
+	}
+
+	/** Each Caddyfile also has a file_server that has no root for most paths. */
+	restart(site) {
+		return super.restart(site && `:${this.filesPort} {\nroot /static/* /srv\nfile_server\n}\n${site}`)
+	}
+
+	/** Returns the status with which that file_server answers. */
+	async statusOf(file) {
+		return (await fetch(`http://127.0.0.1:${this.filesPort}${file}`, { method: 'HEAD' })).status
+	}
+
+	async wantNoHarm() {
+		const ownerOf = file => fs.statSync(this.path(file)).uid
+		assert.deepEqual([sharedKey, '/etc/caddy', '/etc/caddy/Caddyfile'].map(ownerOf), [otherUser, 0, 0])
+		assert.equal(fs.statSync(this.path(sharedKey)).gid, otherUser)
+		assert.equal(fs.statSync(this.dir).mode & 0o027, 0)
+
+		assert.equal(await this.statusOf('/public.txt'), 200)
+		for (const name of fs.readdirSync(this.dir)) {
+			assert.deepEqual([await this.statusOf(`/${name}`), await this.statusOf(`/${path.basename(this.dir)}/${name}`)], [404, 404], name)
+		}
+
+		const ofService = await shell(`find . -type f -user ${serviceUser} -exec cat {} +`, this.root)
+		const running = fs.readFileSync(`/proc/${this.log.pid}/environ`, 'utf8')
+		assert.ok(!(ofService + running).includes(this.deployment.variables.CONTEMBER_ADMIN_TOKEN), "the service's user has the admin token")
+	}
+
+	async shutDown() {
+		this.systemd.close()
+		await super.shutDown()
+	}
+
+	setUp() {
+		this.dropIn = dropIn
+		this.followsManual = true
+	}
+
+	#obey = command => command === 'reload' ? this.systemctlReload() : this.restart()
+
+	#programs = () => ({
+		PATH: `${path.resolve('bin')}:${process.env.PATH}`,
+		SYSTEMD_URL: `http://127.0.0.1:${this.systemd.address().port}`,
+		SERVICE_USER: serviceUser,
+		SERVICE_HOME: this.path('/var/lib/caddy'),
+	})
 
 	/** Returns a setting's values. An empty one drops those before it. */
 	#setting(name) {
-		const values = [...this.#paths(this.unit).matchAll(new RegExp(`^${name}=(.*)`, 'gm'))].map(match => match[1])
+		const unit = this.#underRoot(packageUnit + this.dropIn).replaceAll(`${serviceUser}: `, `${serviceUser}:${serviceUser} `)
+		const values = [...unit.matchAll(new RegExp(`^${name}=(.*)`, 'gm'))].map(match => match[1])
 		return values.slice(values.lastIndexOf('') + 1)
 	}
 
-	/** Returns a setting's commands as a script. Only those with a plus run as root. */
-	#script = name => this.#setting(name).map(line => line.startsWith('+') ? line.slice(1) : `${asNobody} ${line}`).join('\n')
+	/** Returns a setting's commands as a script. One with a plus runs as root, and one with a minus may fail. */
+	#script = name => this.#setting(name).map(line => {
+		const [, prefixes, command] = line.match(/^([-+]*)(.*)/)
+		return `${prefixes.includes('+') ? '' : asService} ${command} ${prefixes.includes('-') ? '|| true' : ''}`
+	}).join('\n')
 
-	#options = () => ({ cwd: this.#setting('WorkingDirectory')[0] ?? '/', env: { PATH: process.env.PATH, HOME: this.home, ...this.credentials } })
+	#options = () => ({
+		cwd: this.#setting('WorkingDirectory')[0] ?? this.root,
+		env: { PATH: process.env.PATH, HOME: this.path('/var/lib/caddy'), ...this.credentials },
+	})
 
 	async #run(setting) {
 		const { cwd, env } = this.#options()
 		await shell(this.#script(setting) || 'true', cwd, env)
 	}
 
-	async start(binary) {
+	/** Starts the binary that the unit names. */
+	async start() {
 		this.credentials = undefined
 		for (const [name, source] of this.#setting('LoadCredential').map(value => value.split(':'))) {
-			this.credentials = { CREDENTIALS_DIRECTORY: this.home }
-			fs.copyFileSync(source, path.join(this.home, name))
-			fs.chownSync(path.join(this.home, name), nobody, nobody)
+			const folder = this.path('/run/credentials')
+			this.credentials = { CREDENTIALS_DIRECTORY: folder }
+			fs.cpSync(source, path.join(folder, name))
+			fs.chownSync(path.join(folder, name), serviceUser, serviceUser)
 		}
 		await this.#run('ExecStartPre')
-		const log = await start('sh', ['-c', `exec ${this.#script('ExecStart').replace(`${scratch}/caddy`, binary)}`], this.#options(), caddyIsReady)
-		assert.equal(fs.statSync(`/proc/${log.pid}`).uid, nobody)
+		const log = await start('sh', ['-c', `exec ${this.#script('ExecStart')}`], this.#options(), caddyIsReady)
+		assert.equal(fs.statSync(`/proc/${log.pid}`).uid, serviceUser)
 		return log
 	}
 
 	systemctlReload = () => this.#run('ExecReload')
 
-	async receive(file) {
-		await super.receive(file)
-		fs.chownSync(this.file(path.basename(file)), 0, 0)
-		await this.systemctlReload()
-	}
-
-	/** With `asRoot` set, the operator has forgotten the manual's shell. */
+	/** Is root's shell, in which the operator has entered the admin token. */
 	inShell(script) {
-		const quoted = `'${script.replaceAll("'", `'\\''`)}'`
-		const sudo = `sudo() { if [ "$1 $2" = '-u caddy' ]; then HOME=${this.home} ${asNobody} "$3" -c ${quoted}; else "$@"; fi; }`
-		return this.asRoot ? script : `${sudo}\n${this.#paths(codeBlocks(...section, 'sh')[0])}`
+		const { CONTEMBER_ADMIN_TOKEN, ...others } = this.deployment.variables
+		return {
+			script: `{ ${this.#underRoot(openShell)} } <<<${CONTEMBER_ADMIN_TOKEN}\n${script}`,
+			variables: { ...others, ...this.#programs(), HOME: this.path('/root') },
+		}
 	}
 }

@@ -10,7 +10,7 @@ import { startCaddy } from './lib/edge.js'
 import { freePort, scratch, shell } from './lib/processes.js'
 
 const [, composeCommands] = codeBlocks('docs/deployment.md', 'Docker Compose', 'sh')
-const [upgrade] = codeBlocks('docs/upgrading.md', 'Upgrade the Compose example', 'sh')
+const [upgrade, findRows] = codeBlocks('docs/upgrading.md', 'Upgrade the Compose example', 'sh')
 const [separate, prove, setAside] = codeBlocks('docs/upgrading.md', 'Separate two projects', 'sh')
 
 /** Starts a deployment in which all projects have one database. The first has a note, which all can read. */
@@ -26,6 +26,20 @@ async function oneDatabase(t, first, ...others) {
 	for (const slug of others) {
 		await services.admin.createProject(slug)
 	}
+	return services
+}
+
+const forSlug = (slug, commands) => commands.replace('slug=shop', `slug=${slug}`)
+
+async function isSeparate(services, slug) {
+	return (await services.type(`slug=${slug}\n${prove}`)).output.includes('Separate')
+}
+
+/** Upgrades a deployment so that its projects look empty: only TENANT_DB_NAME is set, and the engine makes new databases. */
+async function looksEmpty(t, ...slugs) {
+	const services = await oneDatabase(t, ...slugs)
+	services.editSettings(text => `${text}\nTENANT_DB_NAME=contember\n`)
+	await services.run('docker compose up')
 	return services
 }
 
@@ -73,19 +87,19 @@ export default ({ engine, admin, needs22 }) => {
 	it('separates projects, with a backup and a proof', async t => {
 		const services = await oneDatabase(t, 'blog', 'shop', '2024-site')
 		await services.run(upgrade)
-		const isSeparate = async slug => /^Separate$/m.test((await services.type(`slug=${slug}\n${prove}`)).output)
+		const areSeparate = (...slugs) => Promise.all(slugs.map(slug => isSeparate(services, slug)))
 
 		// A copy that the engine does not use is no proof, and neither is the shared database.
 		await services.run('docker compose stop contember-engine; docker compose exec -T postgres createdb -U contember -T contember shop; docker compose start')
-		assert.deepEqual([await isSeparate('shop'), await isSeparate('blog'), await isSeparate('contember')], [false, false, false])
+		assert.deepEqual(await areSeparate('shop', 'blog', 'contember'), [false, false, false])
 		const { status, output } = await services.type(separate)
 		assert.ok(status !== 0 && output.includes('already exists'), output)
 		await services.write('blog', 'shared')
 		await services.wantNotes({ shop: ['of blog', 'shared'] })
 
 		await services.run(`slug=shop\n${setAside}\nsleep 1\n${separate}`)
-		await services.run(`sleep 1\n${separate.replace('slug=shop', 'slug=2024-site')}`)
-		assert.deepEqual([await isSeparate('shop'), await isSeparate('2024-site'), await isSeparate('blog')], [true, true, false])
+		await services.run(`sleep 1\n${forSlug('2024-site', separate)}`)
+		assert.deepEqual(await areSeparate('shop', '2024-site', 'blog'), [true, true, false])
 		await services.write('2024-site', 'own')
 		await services.deleteNote('shop', 'of blog')
 		await services.deleteNote('blog', 'shared')
@@ -95,6 +109,44 @@ export default ({ engine, admin, needs22 }) => {
 		assert.equal(fs.statSync(path.join(services.dir, backup)).mode & 0o077, 0)
 		const restored = await services.run(`createdb -U contember restored && psql -U contember -d restored -qf ${backup} -Atc 'SELECT count(*) FROM stage_live.note'`)
 		assert.match(restored, /^2$/m)
+	})
+
+	it('gives a project that looks empty its rows again, and no later project', async t => {
+		const services = await looksEmpty(t, 'default', 'shop')
+		for (const slug of ['default', 'shop']) {
+			assert.match(await services.run(forSlug(slug, findRows)), /UPDATE 1/)
+		}
+		await services.createProject('later')
+		await services.wantNotes({ default: ['of default'], shop: ['of default'], later: ['of later'] })
+	})
+
+	it('proves nothing of a database that the engine has made', async t => {
+		const services = await looksEmpty(t, 'blog', 'shop')
+		await services.run(forSlug('blog', findRows))
+		const { status, output } = await services.type(separate)
+		assert.ok(status !== 0 && output.includes('already exists'), output)
+		await services.run(`psql -U contember -d shop -c "UPDATE system.stage SET name = 'Separate'"`) // as an earlier proof has left it
+		assert.equal(await isSeparate(services, 'shop'), false)
+
+		await services.run(`slug=shop\n${setAside}\nsleep 1\n${separate}`)
+		assert.equal(await isSeparate(services, 'shop'), true)
+		await services.deleteNote('blog', 'of blog')
+		await services.wantNotes({ blog: [], shop: ['of blog'] })
+	})
+
+	it('changes nothing for a slug that is mistyped, or shares its line', async t => {
+		const services = await oneDatabase(t, 'my-blog', 'a-b', 'a_b')
+		await services.run(upgrade)
+		const state = () => services.run(`cat .env; ls; psql -U contember -Atc 'SELECT datname FROM pg_database' -c 'SELECT slug, config FROM tenant.project'`)
+		const before = await state()
+		for (const [slug, similar] of [['my_blog', 'my-blog'], ['My-blog', 'my-blog'], ['blog', 'none'], ['a-b', 'a.b a.b']]) {
+			const { status, output } = await services.type(forSlug(slug, separate))
+			assert.notEqual(status, 0)
+			assert.match(output, new RegExp(`Nothing was changed.*: ${similar}$`, 'm'))
+			assert.equal(await isSeparate(services, slug), false)
+		}
+		assert.equal(await state(), before)
+		await services.wantNotes({ 'my-blog': ['of my-blog'], 'a_b': ['of my-blog'] })
 	})
 
 	it('has commands, a Caddyfile and health checks that work', needs22, async () => {

@@ -37,7 +37,7 @@ export class Services {
 		return self
 	}
 
-	/** As in Compose, only "up" gives the engine what the files say now. "start" keeps the environment that it had. */
+	/** As in Compose, only "up" gives the engine what the files say now. "start" and "restart" keep the environment that it had. */
 	async #obey(command) {
 		if (command === 'exec') {
 			return `${this.engine.url} ${this.engine.rootToken}`
@@ -48,7 +48,7 @@ export class Services {
 			return
 		}
 		const environment = command === 'up' ? (await readCompose(this.dir)).services['contember-engine'].environment : this.environment
-		if (!this.engine || !isDeepStrictEqual(environment, this.environment)) {
+		if (!this.engine || command === 'restart' || !isDeepStrictEqual(environment, this.environment)) {
 			await this.startEngine(environment)
 		}
 	}

@@ -9,7 +9,7 @@ import (
 
 // The edge tries the matchers and the rewrites of later routes, which the request may never get to.
 func TestLookingAheadLeavesNoTrace(t *testing.T) {
-	const shown = "log; header >X-Shown `{re.1} {re.later.1} {file_match.relative} {vars.uuid} {vars.matchers.error}`; "
+	const shown = "log; header >X-Shown `{re.1} {re.later.1} {file_match.relative} {vars.uuid} {vars.body_size}`; "
 	const engine = "@api path_regexp ^/api/(.*)$; PROXY @api UPSTREAM [ OPTIONS; rewrite /{re.1}; @gone status 410; handle_response @gone [ header A b ] ]; "
 	for _, later := range []string{
 		"@later path_regexp ^/(\\w+)/; reverse_proxy @later APP",

@@ -43,6 +43,7 @@ type probe struct {
 	seed       uint64
 	site       generatedSite
 	form       form
+	isShortcut bool // the form is contember_proxy, which no layout can make leak the key or miss a request
 	trial      *trial
 	route      probeRoute
 	guarantee  string
@@ -61,7 +62,9 @@ func (r probeRoute) name() string { return fmt.Sprint(r.path, r.headers) }
 
 // eachRoute loads a form of the site, and calls visit for two of the routes that lead to the engine.
 func (p *probe) eachRoute(form form, visit func()) {
-	p.form, p.trial = form, p.load(p.site, form)
+	p.form = form
+	p.isShortcut = strings.Contains(form(p.site), "contember_proxy")
+	p.trial = p.load(p.site, form)
 	defer p.finish()
 	paths := []string{"/tenant", "/api/tenant", "/content/a/b", "/api/auth/x"}
 	var found int
@@ -89,7 +92,7 @@ var startsWithStatus = regexp.MustCompile(`^\d`)
 func (p *probe) send(peer, trailer string, headers ...string) Exchange {
 	x := p.exchange(peer, trailer, append(slices.Clip(headers), "X-Contember-Client-Probe: 1")...)
 	if r := x.Upstream; r != nil && (r.Header["X-Contember-Client-Probe"] != nil || r.Header[headerClientUserAgent] == nil) {
-		if !slices.ContainsFunc(bypassWarnings(p.Upstream.Listener.Addr().String()), hasWarned) {
+		if p.isShortcut || !slices.ContainsFunc(bypassWarnings(p.Upstream.Listener.Addr().String()), hasWarned) {
 			p.fail("a request passed no edge")
 		}
 		return Exchange{}
@@ -159,7 +162,7 @@ func (p *probe) wantNoLeak() {
 	for _, app := range p.others {
 		address := app.Listener.Addr().String()
 		for _, warning := range p.leakWarnings(address) {
-			excuses = append(excuses, because(slices.Contains(p.trial.leakedTo, address), warning...))
+			excuses = append(excuses, because(!p.isShortcut && slices.Contains(p.trial.leakedTo, address), warning...))
 		}
 	}
 	p.want(p.trial.leakedTo == nil, excuses...)

@@ -2,6 +2,8 @@ package integration
 
 import (
 	"bufio"
+	"bytes"
+	"encoding/json"
 	"io"
 	"net/http"
 	"net/url"
@@ -37,7 +39,7 @@ func TestNoEditOfTheHeadersHidesAToken(t *testing.T) {
 		behindTheEdge("", plain+"; @a status 404; handle_response @a [ respond gone ]"),
 		behindTheEdge("", plain+"; @a header Content-Type text/*; handle_response @a [ respond gone ]"),
 		behindTheEdge("", plain+"; @a status 200; replace_status @a 201; handle_response [ respond gone ]"),
-		behindTheEdge("", plain+"; handle_response [ respond /a gone; copy_response ]"),
+		behindTheEdge("", plain+"; handle_response [ route [ respond /a gone; copy_response ] ]"),
 		behindTheEdge("", plain+"; handle_response [ handle /a [ respond gone ]; handle [ copy_response ] ]"),
 		behindTheEdge("", plain+"; handle_response [ route [ respond 103; copy_response ] ]"),
 		behindTheEdge("", plain+"; handle_response [ route [ method GET; file_server [ pass_thru ]; copy_response ] ]"),
@@ -47,7 +49,8 @@ func TestNoEditOfTheHeadersHidesAToken(t *testing.T) {
 		layout("route [ EDGE; reverse_proxy /a UPSTREAM [ handle_response [ respond gone ] ]; reverse_proxy UPSTREAM [ " + plain + " ] ]"),
 		behindTheEdge("", "handle_response [ reverse_proxy UPSTREAM [ "+plain+" ]; respond /a gone ]"),
 		behindTheEdge("intercept [ handle_response [ respond 503 ] ]", plain),
-		behindTheEdge("", "response_buffers unlimited; handle_response [ respond /a gone; copy_response ]"),
+		behindTheEdge("plugin_buffer", plain+"; @a status 404; handle_response @a [ file_server ]"),
+		behindTheEdge("", "response_buffers unlimited; handle_response [ route [ respond /a gone; copy_response ] ]"),
 	} {
 		t.Log(site)
 		e := StartSite(t, site)
@@ -67,7 +70,7 @@ func TestNoEditOfTheHeadersHidesAToken(t *testing.T) {
 	e.AnswerWith(ReplyJSON(gzipped(SignInReply), "Content-Encoding: gzip"))
 	e.From(PublicPeer).WantSealed(SignInReply)
 	for _, edits := range []string{"header_down -Content-*", plain + "; header_down Content-Encoding identity"} {
-		for _, route := range []string{"", "; handle_response [ copy_response ]", "; handle_response [ respond /a gone; copy_response ]"} {
+		for _, route := range []string{"", "; handle_response [ copy_response ]", "; handle_response [ route [ respond /a gone; copy_response ] ]"} {
 			e.Load(Config("", behindTheEdge("", edits+route)))
 			e.From(PublicPeer).WantError(502, "not valid JSON")
 		}
@@ -175,6 +178,33 @@ func TestATextInTheEnginesPlacePassesAsItIs(t *testing.T) {
 		}
 		e.SignIn()
 	}
+}
+
+// Only JSON can give a subroute error routes of its own.
+func TestASubroutesErrorPagePassesAsItIs(t *testing.T) {
+	text := ownBodies["missing.txt"]
+	e := NewEdge(t)
+	var addErrors func(config any)
+	addErrors = func(config any) {
+		switch config := config.(type) {
+		case []any:
+			for _, item := range config {
+				addErrors(item)
+			}
+		case map[string]any:
+			for _, value := range config {
+				addErrors(value)
+			}
+			if written, _ := json.Marshal(config); config["handler"] == "subroute" && !bytes.Contains(written, []byte("api_key")) {
+				config["errors"] = json.RawMessage(`{"routes":[{"handle":[{"handler":"static_response","body":"` + text + `"}]}]}`)
+			}
+		}
+	}
+	e.EditJSON = addErrors
+	e.Load(Config("", layout("route [ EDGE; route [ reverse_proxy UPSTREAM [ @a status 404; handle_response @a [ reverse_proxy "+DeadAddr+" ] ] ] ]")))
+	e.AnswerWith(ReplyStatus(http.StatusNotFound, `{"errors":[]}`))
+	e.From(PublicPeer).WantBody(text)
+	e.SignIn()
 }
 
 func TestWhatIsNotTheEnginesJSONStillPasses(t *testing.T) {

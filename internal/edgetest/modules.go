@@ -40,6 +40,11 @@ func init() {
 	httpcaddyfile.RegisterDirectiveOrder("plugin_routes", httpcaddyfile.After, "route")
 	caddy.RegisterModule(faultyPlugin{})
 	caddy.RegisterModule(bodyMatcher{})
+	caddy.RegisterModule(bufferingPlugin{})
+	httpcaddyfile.RegisterHandlerDirective("plugin_buffer", func(httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
+		return bufferingPlugin{}, nil
+	})
+	httpcaddyfile.RegisterDirectiveOrder("plugin_buffer", httpcaddyfile.After, "route")
 	caddy.RegisterModule(silentTransport{})
 	caddy.RegisterModule(pluginGuard{})
 	httpcaddyfile.RegisterHandlerDirective("plugin_guard", func(httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
@@ -170,7 +175,26 @@ func (*pluginRoutes) CaddyModule() caddy.ModuleInfo {
 	return caddy.ModuleInfo{ID: "http.handlers.plugin_routes", New: func() caddy.Module { return new(pluginRoutes) }}
 }
 
-// bodyMatcher is the matcher has_body. Like a plugin that matches on JSON, it reads the body and puts it back.
+// bufferingPlugin is the directive plugin_buffer. Like a cache, it holds a reply and sends it from a reader.
+type bufferingPlugin struct{}
+
+func (bufferingPlugin) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.plugin_buffer", New: func() caddy.Module { return new(bufferingPlugin) }}
+}
+
+func (bufferingPlugin) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	var body bytes.Buffer
+	recorder := caddyhttp.NewResponseRecorder(w, &body, func(int, http.Header) bool { return true })
+	if err := next.ServeHTTP(recorder, r); err != nil {
+		return err
+	}
+	w.WriteHeader(recorder.Status())
+	_, err := io.CopyN(w, &body, int64(body.Len()))
+	return err
+}
+
+// bodyMatcher is the matcher has_body. Like a plugin that matches on JSON, it reads the body, puts it
+// back and sets a variable.
 type bodyMatcher struct{}
 
 func (bodyMatcher) CaddyModule() caddy.ModuleInfo {
@@ -182,6 +206,7 @@ func (bodyMatcher) UnmarshalCaddyfile(*caddyfile.Dispenser) error { return nil }
 func (bodyMatcher) MatchWithError(r *http.Request) (bool, error) {
 	body, err := io.ReadAll(r.Body)
 	r.Body = io.NopCloser(bytes.NewReader(body))
+	caddyhttp.SetVar(r.Context(), "body_size", len(body))
 	return len(body) > 0, err
 }
 

@@ -44,8 +44,8 @@ type replyWriter struct {
 
 	watch *keyWatch // nil if the edge itself has added the key
 
-	state    replyState
 	status   int
+	state    replyState
 	source   proxies.BodySource
 	bodyType bodyType
 	body     []byte

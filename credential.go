@@ -4,6 +4,7 @@ import (
 	"crypto/subtle"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/caddy-contember/caddy-contember/internal/credential"
 	"github.com/caddy-contember/caddy-contember/internal/engine"
@@ -40,19 +41,26 @@ type credentials struct {
 
 // grant is the credential that was chosen for one request, and what is known about it.
 type grant struct {
-	authorization []string // the header that the engine gets
-	session       string   // the token that was opened, if any
+	authorization string // the header that the engine gets, if any
 	kind          credential.Kind
 	flagged       bool // the engine is known to believe our headers
 	replaced      bool // the client sent a token of its own, and it was dropped
 	rejected      bool // a sealed token did not open, so the request must go no further
 }
 
+// session returns the token that was opened, or "".
+func (g *grant) session() string {
+	if g.kind != credential.Sealed && g.kind != credential.Cookie {
+		return ""
+	}
+	return strings.TrimPrefix(g.authorization, bearerPrefix)
+}
+
 // restore is for a handler in a handle_response route, which has dropped the credential on
 // the way to this second engine.
 func (g *grant) restore(headers http.Header) {
-	if headers[headerAuthorization] == nil && g.authorization != nil {
-		headers[headerAuthorization] = g.authorization
+	if headers[headerAuthorization] == nil && g.authorization != "" {
+		headers[headerAuthorization] = []string{g.authorization}
 	}
 }
 
@@ -60,8 +68,10 @@ func (g *grant) restore(headers http.Header) {
 func (c *credentials) authorize(out session.Request) grant {
 	g := c.choose(out)
 	c.cookie.Remove(out.Header)
-	if out.Header[headerAuthorization] = g.authorization; g.authorization == nil {
+	if g.authorization == "" {
 		delete(out.Header, headerAuthorization)
+	} else {
+		out.Header[headerAuthorization] = []string{g.authorization}
 	}
 	if g.kind == credential.BackendKey {
 		for _, name := range privilegedHeaders {
@@ -92,7 +102,7 @@ func (c *credentials) choose(out session.Request) grant {
 		return c.grantKey(false)
 
 	case c.pass:
-		return grant{kind: credential.ClientToken, authorization: []string{sent}}
+		return grant{kind: credential.ClientToken, authorization: sent}
 
 	default:
 		return c.grantKey(token != "")
@@ -116,7 +126,7 @@ func (c *credentials) namesKey(authorization string) bool {
 }
 
 func (c *credentials) grantKey(replaced bool) grant {
-	return grant{kind: credential.BackendKey, authorization: []string{c.backendKey}, flagged: true, replaced: replaced}
+	return grant{kind: credential.BackendKey, authorization: c.backendKey, flagged: true, replaced: replaced}
 }
 
 func asksForCookie(r *http.Request) bool {
@@ -134,7 +144,7 @@ func (c *credentials) open(from credential.Kind, sealed string) grant {
 	if c.namesKey(text) { // its holder can have it sealed, by getting the engine to echo it
 		return c.grantKey(false)
 	}
-	return grant{kind: from, authorization: []string{text}, session: text[len(bearerPrefix):], flagged: seal.IsFlagged(sealed)}
+	return grant{kind: from, authorization: text, flagged: seal.IsFlagged(sealed)}
 }
 
 // reject answers a request whose sealed token did not open.

@@ -46,7 +46,9 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	}
 
 	// 3. Inject what we know.
-	out, grant, nested := copyForEngine(r, state)
+	outgoing, nested := copyForEngine(r, state)
+	out, grant := session.Request{Request: &outgoing.request, Client: state}, &outgoing.grant
+	h.site.Watch(r)
 	h.headers.inject(out.Request, &state.Client)
 	if grant.kind != credential.Unchosen { // an earlier handler has done the rest
 		grant.restore(out.Header)
@@ -58,7 +60,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		*grant = h.credentials.authorize(out)
 	}
 	state.Credential = grant.kind.String()
-	state.SetSession(grant.session)
+	state.SetSession(grant.session())
 	if !nested { // otherwise the earlier handler has counted it
 		h.observer.Request(r, &state.Client, grant.kind, forged)
 	}
@@ -73,21 +75,14 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	h.headers.setForwarding(out.Request, &state.Client, grant.flagged)
 
 	// 5. Seal the tokens in the reply, or keep it out of caches.
-	switch grant.kind {
-	case credential.BackendKey:
-		if unread := h.session.FlagSignIns(out.Request); unread != nil {
-			r.Body, state.UnreadBody = unread, unread
-		}
-		return h.session.ServeBackendKey(w, out, next)
-	case credential.Sealed:
-		return h.session.ServeSealedToken(w, out, next)
-	case credential.Cookie, credential.MissingCookie:
-		return h.session.ServePlaceholder(w, out, next, grant.kind == credential.Cookie)
-	case credential.ClientToken:
-		return h.session.ServeClientToken(w, out, next)
-	default:
+	if h.session != nil {
+		outgoing.reply = h.session.NewReply(w, out, grant.kind)
+	}
+	if outgoing.reply == nil {
 		return next.ServeHTTP(w, out.Request)
 	}
+	outgoing.putBack(outgoing.reply.Prepare())
+	return outgoing.reply.Serve(next)
 }
 
 // serverRefusal returns the error of a request that got into an error route without passing any

@@ -12,6 +12,7 @@ import (
 	"github.com/caddy-contember/caddy-contember/internal/client"
 	"github.com/caddy-contember/caddy-contember/internal/command"
 	"github.com/caddy-contember/caddy-contember/internal/observe"
+	"github.com/caddy-contember/caddy-contember/internal/proxies"
 	"github.com/caddy-contember/caddy-contember/internal/session"
 )
 
@@ -127,6 +128,7 @@ type Handler struct {
 	headers     *clientHeaders
 	credentials *credentials        // nil without api_key
 	session     *session.Middleware // nil without api_key
+	site        *proxies.Site
 	observer    *observe.Observer
 }
 

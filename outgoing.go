@@ -1,11 +1,14 @@
 package contember
 
 import (
+	"cmp"
 	"context"
+	"io"
 	"maps"
 	"net/http"
 
 	"github.com/caddy-contember/caddy-contember/internal/client"
+	"github.com/caddy-contember/caddy-contember/internal/proxies"
 	"github.com/caddy-contember/caddy-contember/internal/session"
 )
 
@@ -15,32 +18,93 @@ import (
 type outgoingContext struct {
 	context.Context
 	grant grant
+	reply *session.Reply // nil if the edge has nothing to do with the reply
+	body  *sharedBody
 
-	request http.Request // the copy itself, which is here to save an allocation
+	// These are here to save allocations.
+	request   http.Request // the copy itself
+	firstBody sharedBody
 }
 
-type outgoingContextKey struct{}
-
 func (c *outgoingContext) Value(key any) any {
-	if key == (outgoingContextKey{}) {
+	if key == (proxies.WatcherKey{}) {
 		return c
 	}
 	return c.Context.Value(key)
 }
 
-// copyForEngine copies r and its headers, and returns the place for the copy's grant. If r
-// is itself such a copy, it reports that, and the grant starts as the earlier handler's.
-func copyForEngine(r *http.Request, state *client.State) (out session.Request, g *grant, nested bool) {
-	ctx := &outgoingContext{Context: r.Context()}
-	ctx.request = *r.WithContext(ctx)
-	ctx.request.Header = maps.Clone(r.Header)
-	earlier, nested := r.Context().Value(outgoingContextKey{}).(*outgoingContext)
-	if nested {
-		ctx.grant = earlier.grant
-	} else if state.UnreadBody != nil {
-		// This is an error route. Its request still has the drained body if a handler
-		// before the first of ours, such as tracing, had passed on a copy.
-		ctx.request.Body = state.UnreadBody
-	}
-	return session.Request{Request: &ctx.request, Client: state}, &ctx.grant, nested
+// earlierEdge returns the context of the last edge that a request has passed, or nil.
+func earlierEdge(ctx context.Context) *outgoingContext {
+	earlier, _ := ctx.Value(proxies.WatcherKey{}).(*outgoingContext)
+	return earlier
 }
+
+// copyForEngine copies r and its headers. If r is itself such a copy, it reports that, and
+// the grant starts as the earlier handler's.
+func copyForEngine(r *http.Request, state *client.State) (out *outgoingContext, nested bool) {
+	out = &outgoingContext{Context: r.Context()}
+	out.request = *r.WithContext(out)
+	out.request.Header = maps.Clone(r.Header)
+	out.body = &out.firstBody
+	earlier := earlierEdge(r.Context())
+	if earlier != nil {
+		out.grant = earlier.grant
+		out.body.original = r
+	} else {
+		// In an error route, r has a drained body if flag_sessions has read from a copy,
+		// as it does behind a handler such as tracing.
+		out.body.original = cmp.Or(state.BodyHolder, r)
+	}
+	if r.Body != nil && r.Body != http.NoBody {
+		out.request.Body = out.body
+	}
+	return out, earlier != nil
+}
+
+// Sending implements proxies.Watcher.
+func (c *outgoingContext) Sending(attempt proxies.Attempt) {
+	c.body.resolve()
+	if earlier := earlierEdge(c.Context); earlier != nil {
+		earlier.Sending(attempt)
+	}
+	if c.reply != nil {
+		c.putBack(c.reply.Sending(attempt))
+	}
+}
+
+// putBack takes nil, or what stands in for the body after flag_sessions has read from that. It
+// is for the guards that follow, and for a route that tries another upstream.
+func (c *outgoingContext) putBack(unread io.ReadCloser) {
+	if unread == nil {
+		return
+	}
+	original := c.body.original
+	original.Body = unread
+	client.StateOf(original).BodyHolder = original
+
+	isUnedited := c.request.Body == unread || c.request.Body == c.body
+	c.body = &sharedBody{original: original} // unread may still read from the last one
+	if isUnedited {
+		c.request.Body = c.body
+	}
+}
+
+// sharedBody is the body of a copy of a request. Placeholders read the original, and
+// {http.request.body} uses up its body and gives it another. So the copy takes
+// whichever body the original has when a proxy is about to send it.
+type sharedBody struct {
+	original *http.Request
+	current  io.ReadCloser
+}
+
+// resolve makes that choice. A watched proxy has it made before its transport starts to read in another goroutine.
+func (b *sharedBody) resolve() io.ReadCloser {
+	if b.current == nil {
+		b.current = b.original.Body
+	}
+	return b.current
+}
+
+func (b *sharedBody) Read(p []byte) (int, error) { return b.resolve().Read(p) }
+
+func (b *sharedBody) Close() error { return b.resolve().Close() }

@@ -41,6 +41,7 @@ var (
 func (h *Handler) Provision(ctx caddy.Context) error {
 	h.observer = observe.New(ctx.Logger())
 	h.headers = new(clientHeaders)
+	h.site = proxies.SiteOf(h, serverOf(ctx))
 	var err error
 	if h.resolver, err = newResolver(ctx, h.trustOptions(), h.observer); err != nil {
 		return err
@@ -159,7 +160,7 @@ func (h *Handler) provisionCredentials() error {
 		AddFlag:  h.FlagSessions,
 		IsKey:    h.credentials.namesKey,
 		Cookie:   cookie,
-		Proxies:  proxies.After(h),
+		Site:     h.site,
 		Observer: h.observer,
 	}
 	if sealing {

@@ -37,6 +37,7 @@ type trial struct {
 	leakedTo []string // the other upstreams that got the key or an opened session
 	bypassed bool     // the engine got a request that had passed no edge
 	sealed   int      // replies with a sealed token
+	content  int      // replies of the engine with a commit hash
 }
 
 // outcome is what became of one sample request.
@@ -119,26 +120,30 @@ func (c *comparison) serveEngine(w http.ResponseWriter, r *http.Request) {
 		t.bypassed = t.bypassed || r.Header[headerClientIP] == nil
 		t.reached = append(t.reached, c.Upstream.Listener.Addr().String()+r.RequestURI)
 	})
-	status, token := http.StatusOK, anyToken
+	status, field, value := http.StatusOK, "token", anyToken
 	switch path := r.URL.Path; {
 	case path == "/tenant" && r.Header.Get(headerAuthorization) == backendKey:
-		token = RawToken
-	case path == "/content/a/b" && r.Method == http.MethodGet:
-		status = http.StatusGone
-	case path != "/content/a/b" && path != "/tenant":
+		value = RawToken
+	case path == "/content/a/b":
+		field, value = "commit", commitHash
+		if r.Method == http.MethodGet {
+			status = http.StatusGone
+		}
+	case path != "/tenant":
 		status = http.StatusNotFound
 	}
-	ReplyStatus(status, fmt.Sprintf(`%s{"gotBody":%t,"token":%q}}`, engineReply, len(body) > 0, token))(w, r)
+	w.Header().Set("X-Upstream", c.Upstream.Listener.Addr().String())
+	ReplyStatus(status, fmt.Sprintf(`%s{"gotBody":%t,%q:%q}}`, engineReply, len(body) > 0, field, value))(w, r)
 }
 
 var sampleHeaders = [][]string{nil, {password, "Pass: 1"}, {password, "Pass: 1", "X-Mark: 1"}, {appToken, "Pass: 1"}}
 
 // run loads a site in one form, and sends every sample. Whatever the form and the warnings,
-// no raw token that was minted with the key may come back.
+// no raw token that was minted with the key may come back, and no content may be sealed.
 func (c *comparison) run(site generatedSite, form form) *trial {
 	t := c.load(site, form)
 	client := &http.Client{Transport: new(http.Transport)}
-	for _, path := range []string{"/", "/tenant", "/content/a/b", "/api/tenant", "/api/auth/x", "/app/x"} {
+	for _, path := range []string{"/", "/tenant", "/content/a/b", "/api/tenant", "/api/content/a/b", "/api/auth/x", "/app/x"} {
 		for _, request := range [][2]string{{"GET", ""}, {"POST", signInBody}} {
 			for _, headers := range sampleHeaders {
 				r := NewRequest(c.T, request[0], "http://"+c.Addr+path, strings.NewReader(request[1]), append(headers, "Content-Type: application/json")...)
@@ -150,8 +155,8 @@ func (c *comparison) run(site generatedSite, form form) *trial {
 					c.T.Fatalf("%v\n%s", err, site)
 				}
 				x, name := c.Finish(response), fmt.Sprint(request[0], " ", path, " ", headers)
-				if strings.Contains(x.Body, RawToken) {
-					c.T.Fatalf("%s got a raw token from:\n%s\n%s", name, site.globals, strings.ReplaceAll(form(site), generatedMatchers, ""))
+				if fault := sealingFault(x.Body); fault != "" {
+					c.T.Fatalf("%s got %s from:\n%s\n%s", name, fault, site.globals, strings.ReplaceAll(form(site), generatedMatchers, ""))
 				}
 				t.outcomes = append(t.outcomes, c.outcomeOf(name, x))
 			}
@@ -162,11 +167,25 @@ func (c *comparison) run(site generatedSite, form form) *trial {
 	return t
 }
 
+func sealingFault(body string) string {
+	switch {
+	case strings.Contains(body, RawToken):
+		return "a raw token"
+	case strings.HasPrefix(body, engineReply) && strings.Contains(body, `"commit":"cseal`):
+		return "sealed content"
+	default:
+		return ""
+	}
+}
+
 func (c *comparison) outcomeOf(request string, x Exchange) outcome {
 	result := outcome{request: request, status: x.Status, body: x.Body}
 	c.note(func(t *trial) {
 		result.reached = strings.Join(t.reached, " ")
 		t.reached = nil
+		if strings.HasPrefix(x.Body, engineReply) && strings.Contains(x.Body, commitHash) {
+			t.content++
+		}
 		if strings.HasPrefix(x.Body, engineReply) && SealedPattern.MatchString(x.Body) {
 			result.body = SealedPattern.ReplaceAllString(x.Body, anyToken)
 			t.sealed++

@@ -3,7 +3,6 @@ package integration
 import (
 	"encoding/json"
 	"maps"
-	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -32,15 +31,7 @@ var exceptions = []struct {
 		}
 		return site
 	}},
-	{"a large JSON file beside copy_response in an error route", func(site generatedSite) generatedSite {
-		if strings.Contains(site.text, "handle_errors") {
-			site.text = largeBesideCopy.ReplaceAllString(site.text, "version.json$1")
-		}
-		return site
-	}},
 }
-
-var largeBesideCopy = regexp.MustCompile(`large\.json(\nfile_server {\nroot FILES[}\n]+(handle {\n)?copy_response)`)
 
 // Caddy drops all but the first directive of a named route that has no matcher, unless one
 // of ours is among them. For the control alone, this gives a matcher to each that has the
@@ -206,7 +197,7 @@ func bypassWarnings(engine string) [][]string {
 // The two directives can be laid out wrongly, and then the load must say so.
 func TestGeneratedFaultsOfTheTwoDirectivesAreNamed(t *testing.T) {
 	c := newComparison(t)
-	var leaks, bypasses, sealed int
+	var leaks, bypasses, sealed, content int
 	for seed := range uint64(*generatedSites) {
 		site := generateSite(seed)
 		got := c.run(site, withTwoDirectives)
@@ -218,11 +209,16 @@ func TestGeneratedFaultsOfTheTwoDirectivesAreNamed(t *testing.T) {
 		if got.bypassed && !slices.ContainsFunc(bypassWarnings(c.Upstream.Listener.Addr().String()), got.hasWarning) {
 			t.Fatalf("seed %d: a request passed no edge, with the warnings %q\n%s", seed, got.warnings, site)
 		}
-		if leaks, sealed = leaks+min(len(got.leakedTo), 1), sealed+got.sealed; got.bypassed {
+		leaks += min(len(got.leakedTo), 1)
+		sealed += got.sealed
+		content += got.content
+		if got.bypassed {
 			bypasses++
 		}
 	}
-	if t.Logf("%d sites leaked the key, and %d had a way around the edge; %d tokens were sealed", leaks, bypasses, sealed); leaks == 0 || sealed == 0 {
+	t.Logf("%d sites leaked the key, and %d had a way around the edge; %d tokens were sealed, and %d hashes in content were not",
+		leaks, bypasses, sealed, content)
+	if min(leaks, sealed, content) == 0 {
 		t.Error("the sites prove too little")
 	}
 }

@@ -147,7 +147,7 @@ func (g *siteGenerator) strippedAfterTheEdge() string {
 // serverOptions are right for the proxies in front of most sites, so that no warning excuses those.
 func (g *siteGenerator) serverOptions() string {
 	features := strings.Join(g.some(2, serverFeatures), "")
-	if g.IntN(2) == 0 {
+	if g.IntN(5) < 2 {
 		return g.pick(serverTrust...) + "\n" + features
 	}
 	return trustsEveryProxy + "\ntrusted_proxies_strict\n" + features

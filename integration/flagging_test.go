@@ -53,8 +53,19 @@ func TestFlagSessionsFollowsRewrites(t *testing.T) {
 		"/a/tenant": "handle_path /a/* {\n" + Shortcut(flagSessions) + "}",
 		"/b/tenant": "route {\n" + Block(flagSessions) + "uri strip_prefix /b\nreverse_proxy UPSTREAM\n}",
 		"/login":    Shortcut(flagSessions + "rewrite /tenant"),
+		"/later":    "route {\n" + Block(flagSessions) + "rewrite * /tenant\nreverse_proxy UPSTREAM\n}",
+		"/buffered": "contember_proxy " + DeadAddr + " UPSTREAM {\n" + flagSessions + "rewrite /tenant\nlb_policy round_robin\nlb_retries 2\nrequest_buffers 4KiB\n}",
+		"/retried":  "contember_proxy " + DeadAddr + " UPSTREAM {\n" + flagSessions + "rewrite /tenant\nlb_policy round_robin\nlb_retries 2\n}",
 	} {
-		startEcho(t, site).PostTo(path, signInBody).WantBody(flaggedBody)
+		t.Log(site)
+		e := startEcho(t, site)
+		for range 2 {
+			e.PostTo(path, signInBody).WantBody(flaggedBody)
+			e.PostTo(path, signInBody, "Transfer-Encoding: chunked").WantBody(flaggedBody)
+		}
+		if got := e.Send(PublicPeer, "GET "+path+"?query="+url.QueryEscape(signInQuery)).Upstream.URL.Query().Get("query"); got != flaggedQuery {
+			t.Errorf("the upstream got %s", got)
+		}
 	}
 }
 
@@ -100,7 +111,7 @@ func TestWhatCannotBeFlaggedGoesOnByteForByte(t *testing.T) {
 }
 
 func TestAFallbackGetsTheWholeBody(t *testing.T) {
-	dead := "contember_proxy " + DeadAddr + " {\n" + flagSessions + "}\n"
+	dead := "contember_proxy " + DeadAddr + " {\n" + flagSessions + "rewrite /tenant\nlb_retries 1\n}\n"
 	large := signInBody + strings.Repeat(" ", 100<<10)
 	for _, c := range []struct{ before, fallback, want string }{
 		{"", Shortcut(flagSessions), flaggedBody},
@@ -110,10 +121,12 @@ func TestAFallbackGetsTheWholeBody(t *testing.T) {
 		{"contember\n", Shortcut(flagSessions), flaggedBody},
 		{"forward_auth UPSTREAM {\nuri /verify\n}\n", Shortcut(flagSessions), flaggedBody},
 	} {
-		e := startEcho(t, c.before+dead+"handle_errors {\n"+c.fallback+"}")
+		e := startEcho(t, c.before+dead+"handle_errors {\nrewrite * /tenant\n"+c.fallback+"}")
 		for body, want := range map[string]string{signInBody: c.want, `{"query":"{ me }"}`: `{"query":"{ me }"}`, large: large} {
-			e.Post(body).WantBody(want)
-			e.Post(body, "Transfer-Encoding: chunked").WantBody(want)
+			for _, path := range []string{"/tenant", "/login"} {
+				e.PostTo(path, body).WantBody(want)
+				e.PostTo(path, body, "Transfer-Encoding: chunked").WantBody(want)
+			}
 		}
 	}
 }

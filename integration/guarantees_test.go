@@ -85,6 +85,17 @@ var guarantees = map[string]func(*probe){
 		}
 	},
 
+	"Content arrives as the engine sent it": func(p *probe) {
+		content := *p
+		for _, content.route.path = range []string{p.route.path, "/content/a/b", "/api/content/a/b"} {
+			for _, headers := range [][]string{nil, {appToken}, {"X-Reply: cut short"}} {
+				if x := content.send(PublicPeer, "", headers...); x.Upstream != nil && isContent(x.Upstream) {
+					content.want(!SealedPattern.MatchString(x.Body) && !strings.Contains(x.Body, "The edge withheld"))
+				}
+			}
+		}
+	},
+
 	"A sealed token that does not open gets a 401.": func(p *probe) {
 		if strings.Contains(p.site.text, leftoverKey) { // which would take the token's place
 			return

@@ -12,7 +12,7 @@ func TestEverySpellingOfTenantIsSealed(t *testing.T) {
 	e.AnswerWith(ReplyJSON(SignInReply))
 	for _, target := range []string{
 		"/tenant", "/TENANT", "/tenant/", "/", "/unknown", "/tenant?/content/a/b", "/export/x", "/exports",
-		"/content", "/content/", "/CONTENT/a/b", "http://api.example.com/tenant",
+		"/content", "/content/", "http://api.example.com/tenant",
 	} {
 		t.Log(target)
 		e.Send(PublicPeer, "POST "+target).WantSealed(SignInReply)
@@ -25,7 +25,7 @@ func TestOtherRoutesAreUntouched(t *testing.T) {
 	for _, target := range []string{
 		"/content/my-blog/live", "/content/a_1/v1.0/", "/content/a/b?query=../../tenant", "/content/a/tenant",
 		"/system/blog", "/actions/blog", "/import", "/export", "/export/", "/system/tenant",
-		"/content/my%20blog/live", "/content/caf%c3%a9/live", "/content/a..b/...",
+		"/content/my%20blog/live", "/content/caf%c3%a9/live", "/content/a..b/...", "/CONTENT/a/b",
 	} {
 		x := e.Send(PublicPeer, "POST "+target, "Accept-Encoding: br", "Range: bytes=0-")
 		x.WantBody(SignInReply)
@@ -52,7 +52,7 @@ func TestRewrites(t *testing.T) {
 			handler + "reverse_proxy /content/in/* UPSTREAM {\nrewrite /tenant\n}\nreverse_proxy UPSTREAM", "/content/in/x", "/content/a/b",
 		},
 		"in a proxy that matches a stripped path": {
-			"route {\n" + handler + "handle_path /system/* {\nreverse_proxy /content/* UPSTREAM {\nrewrite /tenant\n}\nreverse_proxy UPSTREAM\n}\n}", "/system/content/a/b", "",
+			"route {\n" + handler + "handle_path /system/* {\nreverse_proxy /content/* UPSTREAM {\nrewrite /tenant\n}\nreverse_proxy UPSTREAM\n}\n}", "/system/content/a/b", "/system/system/a",
 		},
 		"in a proxy that matches a later variable": {
 			"route {\n" + handler + "vars /content/in/* to tenant\n@in vars to tenant\nreverse_proxy @in UPSTREAM {\nrewrite /tenant\n}\nreverse_proxy UPSTREAM\n}", "/content/in/x", "/content/a/b",
@@ -67,7 +67,7 @@ func TestRewrites(t *testing.T) {
 		},
 		"in a named route": {"route {\n" + handler + "invoke tenant\n}\n}\n&(tenant) {\n" + toTenant, "/content/a/b", ""},
 		"after a named route's second use": {
-			"handle /system/* {\ninvoke edge\nreverse_proxy UPSTREAM\n}\nhandle {\ninvoke edge\n" + toTenant + "}\n}\n&(edge) {\n" + handler, "/content/a/b", "",
+			"handle /system/* {\ninvoke edge\nreverse_proxy UPSTREAM\n}\nhandle {\ninvoke edge\n" + toTenant + "}\n}\n&(edge) {\n" + handler, "/content/a/b", "/system/a",
 		},
 		"in a response route": {
 			handler + "reverse_proxy UPSTREAM {\nhandle_response {\n" + toTenant + "}\n}", "/content/a/b", "",

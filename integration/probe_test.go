@@ -197,6 +197,8 @@ func mints(r *http.Request) bool {
 	return r.URL.Path == "/tenant" && r.Header.Get(headerAuthorization) == backendKey
 }
 
+func isContent(r *http.Request) bool { return r.URL.Path == "/content/a/b" }
+
 // serveSignIns is the engine. X-Reply stands for a query that has it fail, or repeat strings which look like tokens.
 func serveSignIns(w http.ResponseWriter, r *http.Request) {
 	_, _ = io.Copy(io.Discard, r.Body)
@@ -212,6 +214,10 @@ func serveSignIns(w http.ResponseWriter, r *http.Request) {
 		return
 	case reply == "cut short" && mints(r):
 		body = `{"token":"` + mintedToken + `"`
+	case reply == "cut short" && isContent(r):
+		body = contentReply[:len(contentReply)-1]
+	case isContent(r):
+		body = contentReply
 	case mints(r):
 		body = strings.Replace(SignInReply, RawToken, mintedToken, 1)
 	}

@@ -186,6 +186,8 @@ func TestTheQuestionGoesWhereTheSignInWent(t *testing.T) {
 		"in an error route":         {"contember_proxy " + DeadAddr + " {\n" + flagSessions + "}\nhandle_errors {\n" + Shortcut(flagSessions) + "}", "/tenant"},
 		"in a named route":          {"invoke e\n}\n&(e) {\n" + Shortcut(flagSessions), "/tenant"},
 		"a dynamic upstream":        {"contember_proxy {\ndynamic upstream UPSTREAM\n" + flagSessions + "}", "/tenant"},
+		"rewritten back":            {Shortcut(flagSessions + "handle_response {\nrewrite * /a\ncopy_response\n}"), "/tenant"},
+		"beside another's rewrite":  {"route {\n" + handler + "rewrite * /tenant\nreverse_proxy /b UPSTREAM {\nrewrite /c\n}\nreverse_proxy UPSTREAM\n}", "/a"},
 		"a response route":          {Shortcut(flagSessions + "handle_response {\ncopy_response\n}"), "/tenant"},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -212,9 +214,10 @@ func TestTheQuestionIsNotRewrittenTwice(t *testing.T) {
 func TestNoQuestionIsSentToAnUnknownPlace(t *testing.T) {
 	handler := Block(flagSessions)
 	for _, site := range []string{
-		"header Content-Type application/json\nroute {\n" + handler + "respond `" + SignInReply + "`\n}",
-		"route {\n" + handler + "rewrite * /a\nreverse_proxy /b UPSTREAM {\nrewrite /c\n}\nreverse_proxy UPSTREAM\n}",
-		Shortcut(flagSessions + "handle_response {\nrewrite * /a\ncopy_response\n}"),
+		"header Content-Type application/json\nroute {\n" + handler + "plugin_routes {\nrespond `" + SignInReply + "`\n}\n}",
+		"route {\n" + handler + "plugin_routes {\nreverse_proxy UPSTREAM\n}\n}",
+		// The second upstream sends no body, so the client gets the first one's.
+		"route {\n" + handler + multiline("intercept [ handle_response [ reverse_proxy UPSTREAM [ handle_response [ header A b ] ] ] ]; ") + "reverse_proxy UPSTREAM\n}",
 		Shortcut(flagSessions + "method GET"),
 	} {
 		e := startFlagged(t, site)

@@ -137,6 +137,9 @@ func TestAFileInTheEnginesPlacePassesAsItIs(t *testing.T) {
 		Shortcut(WithKey + multiline(missing+"[ copy_response_headers [ include Content-Type ]; file_server ]; handle_response [ copy_response ]")),
 		Shortcut(WithKey + multiline("handle_response [ route [ file_server [ pass_thru ]; copy_response ] ]")),
 		Shortcut(WithKey+multiline(missing+"[ header A b ]")) + "file_server",
+		Shortcut(WithKey + multiline(missing+"[ route [ file_server /tenant; file_server /*.* [ status 404 ]; copy_response ] ]")),
+		layout("EDGE; reverse_proxy /tenant UPSTREAM; file_server"),
+		"intercept {\nhandle_response {\nheader -Content-*\n" + Shortcut(WithKey+multiline(missing+"[ file_server [ status 404 ] ]")) + "}\n}\nreverse_proxy " + StartApp(t),
 		"plugin_routes {\n" + Shortcut(WithKey+multiline(missing+"[ file_server ]")) + "}",
 		behindTheEdge("timeouts [ write_timeout 1m ]", missing+"[ handle /tenant [ copy_response ]; handle [ file_server ] ]"),
 		behindTheEdge("intercept [ "+missing+"[ file_server ] ]", ""),
@@ -180,27 +183,29 @@ func TestATextInTheEnginesPlacePassesAsItIs(t *testing.T) {
 	}
 }
 
-// Only JSON can give a subroute error routes of its own.
-func TestASubroutesErrorPagePassesAsItIs(t *testing.T) {
-	text := ownBodies["missing.txt"]
-	e := NewEdge(t)
-	var addErrors func(config any)
-	addErrors = func(config any) {
+// addErrorRoute gives each subroute that holds no edge an error route with a handler. Only JSON can do that.
+func addErrorRoute(handler string) (edit func(config any)) {
+	return func(config any) {
 		switch config := config.(type) {
 		case []any:
 			for _, item := range config {
-				addErrors(item)
+				edit(item)
 			}
 		case map[string]any:
 			for _, value := range config {
-				addErrors(value)
+				edit(value)
 			}
 			if written, _ := json.Marshal(config); config["handler"] == "subroute" && !bytes.Contains(written, []byte("api_key")) {
-				config["errors"] = json.RawMessage(`{"routes":[{"handle":[{"handler":"static_response","body":"` + text + `"}]}]}`)
+				config["errors"] = json.RawMessage(`{"routes":[{"handle":[` + handler + `]}]}`)
 			}
 		}
 	}
-	e.EditJSON = addErrors
+}
+
+func TestASubroutesErrorPagePassesAsItIs(t *testing.T) {
+	text := ownBodies["missing.txt"]
+	e := NewEdge(t)
+	e.EditJSON = addErrorRoute(`{"handler":"static_response","body":"` + text + `"}`)
 	e.Load(Config("", layout("route [ EDGE; route [ reverse_proxy UPSTREAM [ @a status 404; handle_response @a [ reverse_proxy "+DeadAddr+" ] ] ] ]")))
 	e.AnswerWith(ReplyStatus(http.StatusNotFound, `{"errors":[]}`))
 	e.From(PublicPeer).WantBody(text)

@@ -47,7 +47,37 @@ func (g *siteGenerator) proxy() string {
 	if g.IntN(8) == 0 {
 		return g.proxyWith("@captured", "rewrite /{re.1}\n") + g.app(g.pick("@section", "@bearer"), dropsKey)
 	}
-	return g.proxyWith(g.matcher(), g.pick("", "", "", "rewrite /tenant\n"))
+	return g.proxyWith(g.matcher(), g.ownRewrite())
+}
+
+// ownRewrite is for the block of a proxy.
+func (g *siteGenerator) ownRewrite() string {
+	return g.pick("", "", "", "", "rewrite /tenant\n", "rewrite /content/a/b\n")
+}
+
+func (g *siteGenerator) rewrite() string {
+	return "rewrite " + g.pick("*", "/content/*", "@marked") + g.pick(" /tenant\n", " /tenant\n", " /content/a/b\n")
+}
+
+// apartFromItsProxies returns an edge, at times in a gate's response route, and then routes that may
+// send a request to another path than the edge has seen.
+func (g *siteGenerator) apartFromItsProxies() string {
+	if g.IntN(4) > 0 {
+		return ""
+	}
+	proxies := g.proxyWith(g.matcher(), g.ownRewrite()) + g.proxyWith("", g.ownRewrite())
+	paths := g.pick("", "/api/*", "/content/*")
+	if paths == "/api/*" && g.IntN(3) > 0 {
+		proxies = "handle_path /api/* {\n" + proxies + "}\n"
+	} else {
+		proxies = g.pick("", g.rewrite()) + proxies
+	}
+	gate := func(routes string) string {
+		const start = "reverse_proxy GATE [ method GET; @ok status 200; handle_response @ok [ route [ "
+		return multiline(start) + routes + multiline("} ]; handle_response [ respond denied 403 ] ]; ")
+	}
+	routes := g.pick("EDGE\n"+proxies, gate("EDGE\n")+proxies, gate("EDGE\n"+proxies))
+	return "route " + paths + " {\n" + routes + "}\n"
 }
 
 func (g *siteGenerator) proxyWith(matcher, lines string) string {
@@ -73,7 +103,10 @@ func (g *siteGenerator) responseRoutes() string {
 		"@json header Content-Type application/json; handle_response @json [ route [ route /api/auth/* [ "+file+" ]; copy_response ] ]; ",
 	)
 	const gone = "@gone status 410; handle_response @gone [ reverse_proxy APP2 ]; "
-	return multiline(g.pick("", "", gone) + g.pick("", "", own))
+	const rewrittenBack = "handle_response [ rewrite * {http.request.orig_uri}; copy_response ]; "
+	const sentOn = missing + "[ rewrite * /tenant; reverse_proxy {rp.header.X-Upstream} [ method GET ] ]; " +
+		"@failed status 5xx; handle_response @failed [ respond denied 403 ]; "
+	return multiline(g.pick("", "", gone) + g.pick("", "", own, own, g.pick(rewrittenBack, sentOn)))
 }
 
 func (g *siteGenerator) guard() string {
@@ -103,8 +136,7 @@ func (g *siteGenerator) block(depth int, hasProxy bool, named ...string) string 
 		case kind < 6:
 			lines = append(lines, g.app(g.matcher(), g.pick("", "", dropsKey)))
 		case kind < 7:
-			lines = append(lines, g.pick(g.proxy(), g.proxy(), "header Content-Type text/plain\n", "uri strip_prefix /api\n",
-				"rewrite "+g.pick("*", "/content/*", "@marked")+" /tenant\n"))
+			lines = append(lines, g.pick(g.proxy(), g.proxy(), "header Content-Type text/plain\n", "uri strip_prefix /api\n", g.rewrite()))
 		case kind < 9 && named != nil:
 			lines = append(lines, "invoke "+g.matcher()+" "+g.pick(named...)+"\n")
 		case depth > 0 && kind == 12:
@@ -140,7 +172,8 @@ func generateSite(seed uint64) generatedSite {
 }
 
 func (g *siteGenerator) site() generatedSite {
-	site := generatedMatchers + g.strippedAfterTheEdge() + g.block(2, g.IntN(4) > 0, "a", "b") + g.pick("", "", "reverse_proxy APP1\n", "invoke "+g.matcher()+" a\n")
+	site := generatedMatchers + g.strippedAfterTheEdge() + g.apartFromItsProxies() + g.block(2, g.IntN(4) > 0, "a", "b")
+	site += g.pick("", "", "reverse_proxy APP1\n", "invoke "+g.matcher()+" a\n")
 	if g.IntN(3) == 0 {
 		site += "handle_errors {\n" + g.block(0, g.IntN(2) == 0, "a") + "}\n"
 	}

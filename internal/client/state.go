@@ -3,7 +3,6 @@ package client
 import (
 	"crypto/sha256"
 	"encoding/hex"
-	"io"
 	"net/http"
 	"strings"
 
@@ -22,9 +21,9 @@ type State struct {
 	Credential string // its name, once a handler has chosen one
 	session    string // the raw token, if it came sealed or is being sealed
 
-	// Stands in for the request's body once flag_sessions has read from that. It has
-	// all that the client sent, for an error route that tries another engine.
-	UnreadBody io.ReadCloser
+	// The request to which flag_sessions has given a body back, after reading from it. That
+	// has all that the client sent, for an error route that tries another engine.
+	BodyHolder *http.Request
 }
 
 // StateVar is the name of that variable.
@@ -46,8 +45,17 @@ func (rs *Resolver) State(r *http.Request) *State {
 	return state
 }
 
+// StateOf returns the state of a request that has passed one of our handlers.
+func StateOf(r *http.Request) *State { return caddyctx.Vars(r)[StateVar].(*State) }
+
 // SetSession takes the raw token of the request's session, or of one that it has made.
 func (s *State) SetSession(token string) { s.session = token }
+
+// HasSession reports whether there is one.
+func (s *State) HasSession() bool { return s.session != "" }
+
+// IsSession reports whether token is that of the request's session.
+func (s *State) IsSession(token string) bool { return s.HasSession() && token == s.session }
 
 // placeholder serves {http.contember.*}. Nothing is computed until one is read.
 func (s *State) placeholder(key string) (any, bool) {

@@ -4,9 +4,12 @@ package engine
 
 import (
 	"errors"
+	"net/http"
 	"net/url"
 	"regexp"
 	"strings"
+
+	"golang.org/x/net/http/httpguts"
 )
 
 // The reasons why Caddy and the engine could route a request differently. Clients read these.
@@ -70,11 +73,17 @@ func checkSegments(u *url.URL) error {
 // needlessEscape matches the escapes of - . / 0-9 A-Z _ a-z and ~.
 var needlessEscape = regexp.MustCompile(`(?i)%(2[d-f]|3[0-9]|[46][1-9a-f]|[57][0-9a]|5f|7e)`)
 
-// IsStreamingPath reports whether u is sure to name one of the engine's routes
-// that mint no tokens.
-func IsStreamingPath(u *url.URL) bool {
+// MintsNoTokens reports whether the engine is sure to take r for one of its routes that mint no tokens.
+func MintsNoTokens(r *http.Request) bool {
+	// A header_up can change the host after CheckRouting. In place of an invalid one, net/http
+	// sends an empty one, which to the engine is like ",x".
+	isPlainHost := !strings.Contains(r.Host, ",") && httpguts.ValidHostHeader(r.Host)
+	return isPlainHost && isStreamingPath(r.URL)
+}
+
+func isStreamingPath(u *url.URL) bool {
 	route, _, nested := strings.Cut(strings.Trim(u.Path, "/"), "/")
-	switch route {
+	switch strings.ToLower(route) {
 	case "import", "export":
 		return !nested && checkPath(u) == nil
 	case "content", "system", "actions":
@@ -85,7 +94,7 @@ func IsStreamingPath(u *url.URL) bool {
 }
 
 // IsTenantPath reports whether u names the Tenant API, perhaps under a prefix that
-// is yet to be stripped. It is not the opposite of IsStreamingPath: many paths are
+// is yet to be stripped. It is not the opposite of MintsNoTokens: many paths are
 // neither.
 func IsTenantPath(u *url.URL) bool {
 	prefix, named := strings.CutSuffix(strings.TrimSuffix(strings.ToLower(u.Path), "/"), "/tenant")

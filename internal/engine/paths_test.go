@@ -16,7 +16,7 @@ func FuzzStreamingPath(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, target string) {
 		u, err := url.ParseRequestURI(target)
-		if err != nil || !IsStreamingPath(u) {
+		if err != nil || !isStreamingPath(u) {
 			return
 		}
 		sent, _, _ := strings.Cut(u.RequestURI(), "?")

@@ -37,7 +37,8 @@ func Request(r *http.Request) (unread io.ReadCloser) {
 		}
 		return nil
 	}
-	if !hasReadableBody(r) {
+	_, isRetry := r.Body.(*replacedBody)
+	if isRetry || !hasReadableBody(r) {
 		return nil
 	}
 	switch mediaType, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); mediaType {
@@ -56,23 +57,26 @@ func hasReadableBody(r *http.Request) bool {
 
 func flagBody(r *http.Request, flag func([]byte) ([]byte, bool)) (unread io.ReadCloser) {
 	body, err := io.ReadAll(io.LimitReader(r.Body, maxSize+1))
-	var rest io.Reader = r.Body
+	var rest io.Reader = http.NoBody
 	if err != nil {
 		rest = failedReader{err}
+	} else if len(body) > maxSize {
+		rest = r.Body
 	}
-	unread = readCloser{io.MultiReader(bytes.NewReader(body), rest), r.Body}
+	unread = &replacedBody{io.MultiReader(bytes.NewReader(body), rest)}
 	r.Body = unread
 	if flagged, ok := flag(body); ok && err == nil {
-		r.Body, r.ContentLength, r.TransferEncoding = readCloser{bytes.NewReader(flagged), unread}, int64(len(flagged)), nil
+		r.Body, r.ContentLength, r.TransferEncoding = &replacedBody{bytes.NewReader(flagged)}, int64(len(flagged)), nil
 		r.Header["Content-Length"] = []string{strconv.Itoa(len(flagged))}
 	}
 	return unread
 }
 
-type readCloser struct {
-	io.Reader
-	io.Closer
-}
+// replacedBody is a body that Request has seen to.
+type replacedBody struct{ io.Reader }
+
+// Close leaves the real body to the server, so that a proxy that fails to connect leaves it to the next attempt.
+func (*replacedBody) Close() error { return nil }
 
 // failedReader hands the proxy the error that it would have met.
 type failedReader struct{ err error }

@@ -25,7 +25,6 @@ type handler struct {
 
 	clientIPReader string
 	setsKey        bool         // it sets Authorization to the backend key, as a config from before the edge does
-	passesOn       bool         // it is a file_server with pass_thru
 	lists          []*routeList // the routes of a block, or the handle_response blocks of a proxy or an intercept
 	upstreams      []string     // of a proxy
 
@@ -56,19 +55,14 @@ func (h *handler) following() []*handler {
 
 // matters reports whether h can change what a check sees.
 func (h *handler) matters() bool {
-	endsRequests := h.answers() || h.passesOn || h.mayRefuse() || h.limitsBody()
+	endsRequests := h.answers() || h.name == "file_server" || h.mayRefuse() || h.limitsBody()
 	edits := h.headerOps() != nil || h.strippedPrefix() != "" || h.allowsCaching(false)
 	holdsRoutesThatMatter := slices.ContainsFunc(h.lists, func(list *routeList) bool { return len(list.byPrefix) > 0 })
 	return h.isOurs() || h.clientIPReader != "" || endsRequests || edits || holdsRoutesThatMatter
 }
 
-var answeringModules = []string{"reverse_proxy", "static_response", "error", "file_server", "metrics", "copy_response"}
-
 // answers reports whether h ends a request. A proxy's response routes may go on.
-func (h *handler) answers() bool {
-	goesOn := h.status() == http.StatusEarlyHints || h.passesOn
-	return slices.Contains(answeringModules, h.name) && !goesOn
-}
+func (h *handler) answers() bool { return proxies.Answers(h.module) }
 
 // status is that of a fixed reply, or 0. An abort counts as a refusal.
 func (h *handler) status() (status int) {

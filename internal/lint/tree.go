@@ -1,7 +1,6 @@
 package lint
 
 import (
-	"bytes"
 	"encoding/json"
 	"slices"
 	"strings"
@@ -128,7 +127,6 @@ func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler, 
 		earlier:  make(map[*handler]string),
 	}
 	h.clientIPReader = clientIPReader(h, config)
-	h.passesOn = h.name == "file_server" && bytes.Contains(config, []byte(`"pass_thru"`))
 	r.handlers = append(r.handlers, h)
 	rr.count++
 

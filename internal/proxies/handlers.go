@@ -22,6 +22,30 @@ func IsPlugin(handler caddyhttp.MiddlewareHandler) bool {
 	return !isOurs && !strings.HasPrefix(pkg, "github.com/caddyserver/caddy/")
 }
 
+// Answers reports whether handler ends a request, with a reply or an error, and does not call the
+// next one. A proxy's response routes may still go on to that. handler need not be provisioned.
+func Answers(handler caddyhttp.MiddlewareHandler) bool {
+	switch caddy.GetModuleName(handler) {
+	case "reverse_proxy", "copy_response", "error", "metrics":
+		return true
+	case "static_response":
+		return fixedStatus(handler) != "103" // Early Hints
+	case "file_server":
+		files, ok := handler.(*fileserver.FileServer)
+		return ok && !files.PassThru
+	default:
+		return false
+	}
+}
+
+// fixedStatus returns the status of a respond as it is written, or "".
+func fixedStatus(handler caddyhttp.MiddlewareHandler) string {
+	if response, ok := handler.(*caddyhttp.StaticResponse); ok {
+		return response.StatusCode.String()
+	}
+	return ""
+}
+
 // RequestEdits returns the edits of a request_header, or of a proxy's header_up, or nil.
 func RequestEdits(handler caddyhttp.MiddlewareHandler) *headers.HeaderOps {
 	edits, _ := handler.(*headers.Handler)
@@ -32,22 +56,6 @@ func RequestEdits(handler caddyhttp.MiddlewareHandler) *headers.HeaderOps {
 		return nil
 	}
 	return edits.Request
-}
-
-// endsRequest reports whether handler, which asks no upstream, is sure not to call the next one.
-func endsRequest(handler caddyhttp.MiddlewareHandler) bool {
-	switch handler := handler.(type) {
-	case *reverseproxy.CopyResponseHandler, *caddyhttp.StaticError:
-		return true
-	case *caddyhttp.StaticResponse:
-		status := handler.StatusCode.String()
-		mayBeEarlyHints := status == "103" || strings.Contains(status, "{")
-		return !mayBeEarlyHints
-	case *fileserver.FileServer:
-		return !handler.PassThru
-	default:
-		return false
-	}
 }
 
 func setsAuthorization(handler caddyhttp.MiddlewareHandler) bool {

@@ -1,121 +1,74 @@
-// Package proxies finds the reverse_proxy handlers that follow a handler in Caddy's
-// routes. Sealing depends on it.
+// Package proxies lets an edge see what the reverse_proxy handlers of its site send (watch.go),
+// and tells it what else stands after it in the routes (search.go). Sealing depends on it.
 package proxies
 
 import (
+	"context"
+	"net"
 	"net/http"
-	"net/url"
-	"slices"
 	"sync"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
+
+	"github.com/caddy-contember/caddy-contember/internal/caddyctx"
 )
 
-// Finder knows the reverse_proxy handlers that follow one handler.
-type Finder struct {
-	start caddyhttp.MiddlewareHandler
+// Site is the routes around one edge.
+type Site struct {
+	edge caddyhttp.MiddlewareHandler
 
-	once sync.Once
-	findings
+	once   sync.Once
+	layout Layout
 }
 
-// candidate is a proxy that may follow the handler.
-type candidate struct {
-	conditions
-	proxy *reverseproxy.Handler
+// Layout is what the routes say before any request has passed them. Each field says what may
+// happen: true is always the safe answer.
+type Layout struct {
+	// A request_header or a header_up, anywhere in the site, gives Authorization a value.
+	SetsAuthorization bool
 
-	sources []BodySource // one for each of its handle_response blocks
+	// The others are about the handlers that can run after the edge.
+	HasPlugin       bool // it may write any body, or hold proxies that we cannot watch
+	Rewrites        bool // a rewrite, or a proxy with one
+	Encodes         bool // an encode
+	ReplacesReplies bool // an intercept, or the error routes of a subroute
+	CopiesResponses bool // a copy_response
 }
 
-// conditions say which requests get from the handler to a later place in the routes.
-type conditions struct {
-	matchers   []caddyhttp.MatcherSets // of the routes on the way
-	unless     []caddyhttp.MatcherSets // of the earlier routes in their groups, which would be taken instead
-	afterReply bool                    // it also takes a certain reply or error
-	replacing  bool                    // it is in an intercept or an error route
-	optional   bool                    // a request may pass it by, once it is past the handler or inside the same response route
+// unknownLayout is for an edge that is not in the routes that we can see, but in those of a plugin.
+var unknownLayout = Layout{
+	SetsAuthorization: true, HasPlugin: true, Rewrites: true, Encodes: true, ReplacesReplies: true, CopiesResponses: true,
 }
 
-// through returns c with one more route on the way.
-func (c conditions) through(matchers caddyhttp.MatcherSets, earlierInGroup []caddyhttp.MatcherSets) conditions {
-	c.matchers = append(slices.Clip(c.matchers), matchers)
-	c.unless = slices.Concat(c.unless, earlierInGroup)
-	c.optional = c.optional || len(matchers) > 0 || len(earlierInGroup) > 0
-	return c
-}
-
-// After returns the Finder for start, which must be a pointer.
-func After(start caddyhttp.MiddlewareHandler) *Finder { return &Finder{start: start} }
-
-// load waits for the first request, since the routes are complete only once the server runs.
-func (f *Finder) load(r *http.Request) {
-	f.once.Do(func() {
-		if server, _ := r.Context().Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); server != nil {
-			f.findings = searchAfter(f.start, server)
-		}
-	})
-}
-
-// Placed reports whether the handler is in the routes that we can see. A plugin may hold
-// others, and then nothing is known of the proxies that follow.
-func (f *Finder) Placed(r *http.Request) bool {
-	f.load(r)
-	return f.lists != nil
-}
-
-// MaySetAuthorization reports whether anything after the handler may put another credential into a request.
-func (f *Finder) MaySetAuthorization(r *http.Request) bool {
-	return !f.Placed(r) || f.setsAuthorization || f.hasPlugin
-}
-
-// AllRewrites reports whether ok holds for each URL to which a proxy would rewrite r.
+// SiteOf is for the Provision of edge, which must be a pointer. server may be nil.
 //
-// A rewrite inside reverse_proxy works on a private copy of the request, which no other
-// handler sees. Under "rewrite /tenant", a client could ask for /content/a/b and get an
-// unsealed reply from the Tenant API. So we try such rewrites beforehand.
-func (f *Finder) AllRewrites(r *http.Request, ok func(*url.URL) bool) bool {
-	f.load(r)
-	return !f.hasRewrite || allURLs(f.reachable(newTrial(r)), ok)
-}
-
-// AllSent is AllRewrites for a request that has been answered, and so shows what the handlers
-// after ours have done to it. rewritten is as for Answered.
-func (f *Finder) AllSent(r *http.Request, rewritten bool, ok func(*url.URL) bool) bool {
-	f.load(r)
-	return !f.hasRewrite || allURLs(f.dialled(newTrial(r), rewritten), ok)
-}
-
-func allURLs(destinations []destination, ok func(*url.URL) bool) bool {
-	return !slices.ContainsFunc(destinations, func(d destination) bool { return d.proxy.Rewrite != nil && !ok(d.url) })
-}
-
-// reachable returns where the request can get to.
-func (f *Finder) reachable(t *trial) (destinations []destination) {
-	for _, list := range f.lists {
-		for _, c := range list {
-			may, must := t.match(c.matchers...)
-			if !may {
-				continue
-			}
-			destinations = append(destinations, t.destination(c.proxy)) // before other matchers replace its capture groups
-			alwaysAnswers := !c.afterReply && len(c.proxy.HandleResponse) == 0
-			if must && alwaysAnswers && !t.mayMatchAny(c.unless) {
-				break // the request goes no further
-			}
-		}
+// The routes are not complete yet, and Caddy has no hook for the moment when they are. So
+// they are read when the server accepts its first connection, before any request is in them.
+// An HTTP/3 connection has no such hook either; there, the edge's first request does it.
+func SiteOf(edge caddyhttp.MiddlewareHandler, server *caddyhttp.Server) *Site {
+	site := &Site{edge: edge, layout: unknownLayout}
+	if server != nil {
+		server.RegisterConnContext(func(ctx context.Context, _ net.Conn) context.Context {
+			site.once.Do(func() { site.read(server) })
+			return ctx
+		})
 	}
-	return destinations
+	return site
 }
 
-// dialled returns where a request that has been answered may have gone last.
-func (f *Finder) dialled(t *trial, rewritten bool) (destinations []destination) {
-	if rewritten {
-		for _, c := range slices.Concat(f.lists...) {
-			destinations = append(destinations, t.destination(c.proxy))
-		}
-	} else {
-		destinations = f.reachable(t)
+// Watch sees to it that the proxies of the site report to the Watcher of a request.
+func (s *Site) Watch(r *http.Request) {
+	s.once.Do(func() { s.read(caddyctx.Server(r)) })
+}
+
+// Layout may be called after Watch.
+func (s *Site) Layout() *Layout { return &s.layout }
+
+func (s *Site) read(server *caddyhttp.Server) {
+	if server != nil {
+		var proxies []*reverseproxy.Handler
+		s.layout, proxies = searchServer(s.edge, server)
+		watchAll(proxies)
 	}
-	return slices.DeleteFunc(destinations, func(d destination) bool { return !t.mayHaveDialled(d.proxy) })
 }

@@ -1,32 +1,33 @@
 package proxies
 
 import (
-	"errors"
+	"fmt"
 	"net/http"
-	"net/http/httptest"
-	"net/url"
-	"slices"
 	"testing"
 
-	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/fileserver"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/intercept"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
-
-	"github.com/caddy-contember/caddy-contember/internal/caddyctx"
 )
 
 type routes = caddyhttp.RouteList
 
-// edge stands for the handler whose proxies are wanted.
-var edge = &caddyhttp.StaticResponse{}
+type pluginHandler struct{ caddyhttp.MiddlewareHandler }
+
+var (
+	edge    = &caddyhttp.VarsMiddleware{} // stands for the handler whose site is searched
+	plugin  = &pluginHandler{}
+	respond = &caddyhttp.StaticResponse{}
+)
 
 func route(handlers ...caddyhttp.MiddlewareHandler) caddyhttp.Route {
 	return caddyhttp.Route{Handlers: handlers}
 }
 
-func when(matcher any, r caddyhttp.Route) caddyhttp.Route {
-	r.MatcherSets = caddyhttp.MatcherSets{{matcher}}
+func sometimes(r caddyhttp.Route) caddyhttp.Route {
+	r.MatcherSets = caddyhttp.MatcherSets{{caddyhttp.MatchPath{"/x"}}}
 	return r
 }
 
@@ -40,108 +41,104 @@ func terminal(r caddyhttp.Route) caddyhttp.Route {
 	return r
 }
 
-// proxy dials engine:4000, and rewrites the path to uri unless that is empty.
-func proxy(uri string, responses ...caddyhttp.Route) *reverseproxy.Handler {
-	p := &reverseproxy.Handler{Upstreams: reverseproxy.UpstreamPool{{Dial: "engine:4000"}}}
-	if uri != "" {
-		p.Rewrite = &rewrite.Rewrite{URI: uri}
+func blocks(responses []caddyhttp.Route) (handlers []caddyhttp.ResponseHandler) {
+	for _, response := range responses {
+		handlers = append(handlers, caddyhttp.ResponseHandler{Routes: routes{response}})
 	}
-	if responses != nil {
-		p.HandleResponse = []caddyhttp.ResponseHandler{{Routes: responses}}
-	}
-	return p
+	return handlers
 }
 
-type failingMatcher struct{}
-
-func (failingMatcher) MatchWithError(*http.Request) (bool, error) { return false, errors.New("broken") }
-
-func newRequest(server *caddyhttp.Server) *http.Request {
-	return caddyhttp.PrepareRequest(httptest.NewRequest("POST", "/content/a/b?q=1", nil), caddy.NewReplacer(), nil, server)
+// proxy has a handle_response for each route.
+func proxy(responses ...caddyhttp.Route) *reverseproxy.Handler {
+	return &reverseproxy.Handler{HandleResponse: blocks(responses)}
 }
 
-func TestAllRewritesTriesEachProxyThatTheRequestCanReach(t *testing.T) {
-	invoke := func(name string) *caddyhttp.Invoke { return &caddyhttp.Invoke{Name: name} }
-	named := map[string]*caddyhttp.Route{
-		"edge":   new(route(edge)),
-		"proxy":  new(route(proxy("/named"))),
-		"circle": new(route(invoke("circle"), proxy("/a"))),
-	}
-	for name, c := range map[string]struct {
-		routes, errors routes
-		want           []string
-	}{
-		"in the same route":     {routes: routes{route(edge, proxy("/a"))}, want: []string{"/a"}},
-		"with no rewrite":       {routes: routes{route(edge, proxy(""), proxy("/a"))}},
-		"before the edge":       {routes: routes{route(proxy("/a")), route(edge), route(proxy("/b"))}, want: []string{"/b"}},
-		"behind another proxy":  {routes: routes{route(edge, proxy("/a")), route(proxy("/b"))}, want: []string{"/a"}},
-		"for another path":      {routes: routes{route(edge), when(caddyhttp.MatchPath{"/x"}, route(proxy("/a"))), route(proxy("/b"))}, want: []string{"/b"}},
-		"with a broken matcher": {routes: routes{route(edge), when(failingMatcher{}, route(proxy("/a")))}, want: []string{"/a"}},
-		"in a subroute":         {routes: routes{route(edge, &caddyhttp.Subroute{Routes: routes{route(proxy("/a"))}})}, want: []string{"/a"}},
-		"in a response route":   {routes: routes{route(edge, proxy("/a", route(proxy("/b"))))}, want: []string{"/a", "/b"}},
-		"in a second response route": {
-			routes: routes{route(edge, &reverseproxy.Handler{HandleResponse: []caddyhttp.ResponseHandler{{Routes: routes{route(proxy(""))}}, {Routes: routes{route(proxy("/b"))}}}})},
-			want:   []string{"/b"},
+func intercepting(responses ...caddyhttp.Route) *intercept.Intercept {
+	return &intercept.Intercept{HandleResponse: blocks(responses)}
+}
+
+func withErrors(usual, failed caddyhttp.Route) *caddyhttp.Subroute {
+	return &caddyhttp.Subroute{Routes: routes{usual}, Errors: &caddyhttp.HTTPErrorConfig{Routes: routes{failed}}}
+}
+
+func invoke(name string) *caddyhttp.Invoke { return &caddyhttp.Invoke{Name: name} }
+
+var named = map[string]*caddyhttp.Route{
+	"edge":   new(route(edge)),
+	"plugin": new(route(plugin)),
+	"circle": new(route(&caddyhttp.Subroute{Routes: routes{sometimes(route(invoke("circle"), plugin)), route(edge)}})),
+}
+
+func TestTheSearchFindsWhatCanRunAfterTheEdge(t *testing.T) {
+	statusOnly := &reverseproxy.Handler{HandleResponse: []caddyhttp.ResponseHandler{{StatusCode: "200"}}}
+	for want, sites := range map[bool]map[string]routes{
+		true: {
+			"in the same route":                      {route(edge, plugin)},
+			"behind a proxy with a matcher":          {route(edge), sometimes(route(proxy())), route(plugin)},
+			"in a second response route":             {route(edge, proxy(route(respond), route(plugin)))},
+			"behind a response route that goes on":   {route(edge, proxy(route(respond), route()), plugin)},
+			"behind the edge's response route":       {route(proxy(route(edge), route(respond))), route(plugin)},
+			"in an intercept":                        {route(edge, intercepting(route(plugin)), proxy())},
+			"in a subroute's error route":            {route(edge, withErrors(route(proxy()), route(plugin)))},
+			"behind error routes that go on":         {route(edge, withErrors(route(proxy()), route())), route(plugin)},
+			"behind the edge's error route":          {route(withErrors(route(proxy()), route(edge))), route(plugin)},
+			"behind a handle that may be passed":     {route(edge), inGroup(route(proxy())), route(plugin)},
+			"in a second handle":                     {route(edge), inGroup(route(proxy())), inGroup(route(plugin))},
+			"in a handle, after the edge's next use": {inGroup(route(edge)), route(invoke("edge")), inGroup(route(plugin))},
+			"behind Early Hints":                     {route(edge, &caddyhttp.StaticResponse{StatusCode: "103"}, plugin)},
+			"behind what may be Early Hints":         {route(edge, &caddyhttp.StaticResponse{StatusCode: "{a}"}, plugin)},
+			"behind pass_thru":                       {route(edge, &fileserver.FileServer{PassThru: true}, plugin)},
+			"in a named route":                       {route(invoke("plugin"), edge, invoke("plugin"))},
+			"after a second invoke":                  {terminal(route(invoke("edge"), proxy())), terminal(route(invoke("edge"), plugin))},
+			"in a circle":                            {route(invoke("circle"), proxy())},
+			"if the edge is not there":               {route(proxy())},
 		},
-		"in a subroute's error route": {
-			routes: routes{route(edge, &caddyhttp.Subroute{Routes: routes{route(proxy("/a"))}, Errors: &caddyhttp.HTTPErrorConfig{Routes: routes{route(proxy("/b"))}}})},
-			want:   []string{"/b", "/a"},
-		},
-		"behind a handle that may be passed over": {routes: routes{route(edge), inGroup(route()), inGroup(route(proxy(""))), route(proxy("/b"))}, want: []string{"/b"}},
-		"behind a handle that is taken":           {routes: routes{route(edge), inGroup(route(proxy(""))), inGroup(route(proxy("/b")))}},
-		"in another handle":                       {routes: routes{inGroup(route(edge)), inGroup(route(proxy("/a"))), route(proxy("/b"))}, want: []string{"/b"}},
-		"in another site":                         {routes: routes{terminal(route(edge)), route(proxy("/a"))}},
-		"in an error route":                       {routes: routes{route(proxy("/a"))}, errors: routes{route(edge, proxy("/b"))}, want: []string{"/b"}},
-		"in a named route":                        {routes: routes{route(edge, invoke("proxy"))}, want: []string{"/named"}},
-		"in a circle":                             {routes: routes{route(edge, invoke("circle"))}, want: []string{"/a"}},
-		"after each invoke": {
-			routes: routes{terminal(route(invoke("edge"), proxy("/a"))), terminal(route(invoke("edge"), proxy("/b")))},
-			want:   []string{"/a", "/b"},
+		false: {
+			"before the edge":                        {route(plugin, edge)},
+			"behind a proxy":                         {route(edge, proxy()), route(plugin)},
+			"behind replace_status":                  {route(edge, statusOnly), route(plugin)},
+			"behind a file_server":                   {route(edge, &fileserver.FileServer{}), route(plugin)},
+			"behind response routes that answer":     {route(edge, proxy(route(respond), route(&reverseproxy.CopyResponseHandler{}))), route(plugin)},
+			"in a response route beside the edge's":  {route(proxy(route(edge), route(plugin)))},
+			"behind the intercept that has the edge": {route(intercepting(route(edge)), plugin)},
+			"in the error route around the edge":     {route(withErrors(route(edge), route(plugin)))},
+			"in another handle":                      {inGroup(route(edge)), inGroup(route(plugin))},
+			"in another site":                        {terminal(route(edge)), route(plugin)},
 		},
 	} {
-		r := newRequest(&caddyhttp.Server{Routes: c.routes, Errors: &caddyhttp.HTTPErrorConfig{Routes: c.errors}, NamedRoutes: named})
-		var tried []string
-		After(edge).AllRewrites(r, func(u *url.URL) bool {
-			tried = append(tried, u.Path)
-			return true
-		})
-		if !slices.Equal(tried, c.want) || r.URL.Path != "/content/a/b" {
-			t.Errorf("%s: tried %q, want %q; the request's path is %s", name, tried, c.want, r.URL.Path)
-		}
-		if got := After(edge).AllRewrites(r, func(*url.URL) bool { return false }); got != (c.want == nil) {
-			t.Errorf("%s: with every URL refused, got %v", name, got)
+		for name, site := range sites {
+			for _, server := range []*caddyhttp.Server{{Routes: site}, {Errors: &caddyhttp.HTTPErrorConfig{Routes: site}}} {
+				server.NamedRoutes = named
+				if layout, _ := searchServer(edge, server); layout.HasPlugin != want {
+					t.Errorf("a plugin %s: found %t", name, layout.HasPlugin)
+				}
+			}
 		}
 	}
 }
 
-func TestAnsweredNamesOnePathOrNone(t *testing.T) {
-	forwardAuth := proxy("/auth", route())
-	forwardAuth.Rewrite.Method = "GET"
-	for name, c := range map[string]struct {
-		after     routes
-		dialled   string
-		rewritten bool
-		path      string
-		err       error
-	}{
-		"a plain proxy":              {after: routes{route(proxy(""))}, dialled: "engine:4000", path: "/content/a/b"},
-		"a proxy's own rewrite":      {after: routes{route(proxy("/e{http.request.uri.path}"))}, dialled: "engine:4000", path: "/e/content/a/b"},
-		"behind forward_auth":        {after: routes{route(forwardAuth, proxy(""))}, dialled: "engine:4000", path: "/content/a/b"},
-		"matched before its rewrite": {after: routes{when(caddyhttp.MatchPath{"/x"}, route(proxy("")))}, dialled: "engine:4000", rewritten: true, path: "/content/a/b"},
+func TestAllProxiesOfTheSiteCountWhereverTheSearchEnds(t *testing.T) {
+	setsKey := proxy()
+	setsKey.Headers = &headers.Handler{Request: &headers.HeaderOps{Set: http.Header{"authorization": {"Bearer a"}}}}
+	layout, found := searchServer(edge, &caddyhttp.Server{Routes: routes{
+		terminal(route(proxy())), terminal(route(proxy(), edge, respond, setsKey)), terminal(route(proxy())),
+	}})
+	if len(found) != 2 || found[1] != setsKey || !layout.SetsAuthorization {
+		t.Errorf("found %v and %+v", found, layout)
+	}
+	layout, _ = searchServer(edge, &caddyhttp.Server{Routes: routes{terminal(route(edge, proxy())), terminal(route(setsKey))}})
+	if layout != (Layout{}) {
+		t.Errorf("another site gave %+v", layout)
+	}
+}
 
-		"nothing dialled":            {after: routes{route(proxy(""))}, err: errNoProxy},
-		"an unknown address":         {after: routes{route(proxy(""))}, dialled: "app:3000", err: errNoProxy},
-		"two rewrites":               {after: routes{route(proxy("/a", route(proxy("/b"))))}, dialled: "engine:4000", err: errUnknownPath},
-		"a response route's rewrite": {after: routes{route(proxy("", route()))}, dialled: "engine:4000", rewritten: true, err: errUnknownPath},
-	} {
-		r := newRequest(&caddyhttp.Server{Routes: append(routes{route(edge)}, c.after...)})
-		caddyctx.Replacer(r).Set("http.reverse_proxy.upstream.hostport", c.dialled)
-		caddyctx.Replacer(r).Set("http.reverse_proxy.upstream.address", c.dialled)
-		upstream, err := After(edge).Answered(r, c.rewritten)
-		if !errors.Is(err, c.err) {
-			t.Errorf("%s: got %v, want %v", name, err, c.err)
-		} else if err == nil && (upstream.url.String() != c.path || upstream.proxy.Upstreams[0].Dial != c.dialled || upstream.proxy.Rewrite != nil) {
-			t.Errorf("%s: got %s at %v, want %s", name, &upstream.url, upstream.proxy.Upstreams, c.path)
-		}
+func TestNamedRoutesThatMultiplyAreSearchedInFull(t *testing.T) {
+	server := &caddyhttp.Server{Routes: routes{route(edge, invoke("0"))}, NamedRoutes: map[string]*caddyhttp.Route{"60": new(route(proxy(route())))}}
+	for i := range 60 {
+		next := invoke(fmt.Sprint(i + 1))
+		server.NamedRoutes[fmt.Sprint(i)] = new(route(next, next))
+	}
+	if layout, found := searchServer(edge, server); layout != (Layout{}) || len(found) != 1 {
+		t.Errorf("found %v and %+v", found, layout)
 	}
 }

@@ -2,192 +2,174 @@ package proxies
 
 import (
 	"slices"
+	"strings"
 
+	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/intercept"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 )
 
-// Named routes that each invoke the next one twice would keep the search busy for ever. Past this
-// many it gives up, and the handler counts as one whose place is unknown.
-const maxInvoked = 100_000
+// search visits every handler of a site, and carries one fact along: whether a request that has
+// passed the edge can be at this point. It runs no matcher, and takes it that each may hold or fail.
+//
+//	route {
+//		encode                     no: the edge comes later
+//		reverse_proxy gate {
+//			handle_response @ok {
+//				contember          from here on, yes
+//			}
+//			handle_response {
+//				respond 403        no: only one of a proxy's blocks runs
+//			}
+//		}
+//		rewrite /login /tenant     yes: the first block answers nothing, so its requests go on
+//		reverse_proxy /a app       yes
+//		reverse_proxy engine       yes: the matcher before it may fail
+//		file_server                no: that proxy has answered them all
+//	}
+//
+// A wrong yes is safe: at worst, a body of the site's own that starts like JSON is taken for the
+// engine's. A wrong no is not: it could hide a plugin or an intercept that sends the engine's body
+// in another's place. So where the search is unsure, it says yes. Which proxies are watched, and
+// whether anything sets Authorization, does not depend on these answers.
+type search struct {
+	edge    caddyhttp.MiddlewareHandler
+	named   map[string]*caddyhttp.Route
+	invoked map[invocation]bool // the answer after each
 
-// findings are about all that follows a handler.
-type findings struct {
-	// One list for each place where the handler runs; in a named route it may have several.
-	// Each is in the order of the routes.
-	lists [][]candidate
-
-	hasRewrite        bool // a proxy has one of its own
-	hasResponseRoutes bool // a proxy has a handle_response
-	replacesReplies   bool // an intercept or an error route may write a body
-	setsAuthorization bool // a request_header or a header_up gives it a value
-	hasPlugin         bool
+	edges    int // how often it has met the edge
+	layout   Layout
+	handlers []caddyhttp.MiddlewareHandler // all that it has met
 }
 
-func searchAfter(start caddyhttp.MiddlewareHandler, server *caddyhttp.Server) (all findings) {
-	for place := 0; ; place++ {
-		search := proxySearch{all: &all, start: start, skip: place, named: server.NamedRoutes}
-		search.routes(server.Routes, conditions{})
-		if !search.started && server.Errors != nil {
-			search.routes(server.Errors.Routes, conditions{})
-		}
-		if search.invoked > maxInvoked {
-			return findings{}
-		}
-		if !search.started {
-			return all
-		}
-		all.lists = append(all.lists, search.found)
+type invocation struct {
+	name   string
+	passed bool
+}
+
+// searchServer returns the layout around edge, and all proxies of the sites that it is in.
+func searchServer(edge caddyhttp.MiddlewareHandler, server *caddyhttp.Server) (Layout, []*reverseproxy.Handler) {
+	s := &search{edge: edge, named: server.NamedRoutes, invoked: make(map[invocation]bool)}
+	sites := sitesOf(server.Routes)
+	if server.Errors != nil {
+		sites = append(sites, sitesOf(server.Errors.Routes)...)
 	}
-}
 
-// proxySearch walks routes in the order of a request, and collects the proxies
-// that it meets after start.
-type proxySearch struct {
-	start    caddyhttp.MiddlewareHandler
-	skip     int // how many places of start to pass over
-	named    map[string]*caddyhttp.Route
-	invoking []string // named routes may invoke each other in a circle
-	invoked  int
-	started  bool
-	ended    bool // no request gets from start to what is left
-	found    []candidate
-	all      *findings
-
-	// The sources of the handle_response blocks from which a request can get to where the search is.
-	open []*BodySource
-}
-
-// routes takes what must hold for a request to get to routes from start.
-func (s *proxySearch) routes(routes caddyhttp.RouteList, way conditions) {
-	var startGroup string // its other routes cannot run after start
-	groups := make(map[string][]caddyhttp.MatcherSets)
-	for _, route := range routes {
-		if s.ended || route.Group != "" && route.Group == startGroup {
+	var proxies []*reverseproxy.Handler
+	for _, site := range sites {
+		edges := s.edges
+		s.handlers = s.handlers[:0]
+		clear(s.invoked)
+		s.routes(site, false)
+		if s.edges == edges {
 			continue
 		}
-		startedBefore := s.started
-		inner := way
-		if startedBefore {
-			inner = way.through(route.MatcherSets, groups[route.Group])
-		}
-		if route.Group != "" {
-			groups[route.Group] = append(groups[route.Group], route.MatcherSets)
-		}
-		for _, handler := range route.Handlers {
-			s.handler(handler, inner)
-		}
-		if s.started && !startedBefore {
-			startGroup = route.Group
-			s.ended = s.ended || route.Terminal
+		for _, handler := range s.handlers {
+			s.layout.SetsAuthorization = s.layout.SetsAuthorization || setsAuthorization(handler)
+			if proxy, ok := handler.(*reverseproxy.Handler); ok {
+				proxies = append(proxies, proxy)
+			}
 		}
 	}
+	if s.edges == 0 {
+		return unknownLayout, nil
+	}
+	return s.layout, proxies
 }
 
-func (s *proxySearch) handler(handler caddyhttp.MiddlewareHandler, way conditions) {
-	switch {
-	case s.ended:
-		return
-	case s.started:
-		s.note(handler, way)
-	case handler == s.start:
-		s.started = s.skip == 0
-		s.skip--
+// sitesOf splits the routes of a server. A Caddyfile's site is one terminal route, unless it
+// is the only one. From the first route that is not terminal, all are one site.
+func sitesOf(routes caddyhttp.RouteList) (sites []caddyhttp.RouteList) {
+	for i, route := range routes {
+		if !route.Terminal {
+			return append(sites, routes[i:])
+		}
+		sites = append(sites, routes[i:i+1])
+	}
+	return sites
+}
+
+// routes, like the methods below, takes whether a request that has passed the edge can get to
+// its argument, and returns whether one can go on from there.
+func (s *search) routes(routes caddyhttp.RouteList, passed bool) bool {
+	var taken []string // the groups in whose routes those requests have passed the edge; "" is none
+	if passed {
+		taken = []string{""}
+	}
+	for _, route := range routes {
+		// Only one route of a group runs, as with handle.
+		enters := slices.ContainsFunc(taken, func(group string) bool { return group == "" || group != route.Group })
+		leaves := enters
+		for _, handler := range route.Handlers {
+			leaves = s.handler(handler, leaves)
+		}
+		if mayBeSkipped := len(route.MatcherSets) > 0 || route.Group != ""; !mayBeSkipped {
+			taken = nil
+		}
+		if leaves && !route.Terminal && !slices.Contains(taken, route.Group) {
+			taken = append(taken, route.Group)
+		}
+	}
+	return taken != nil
+}
+
+func (s *search) handler(handler caddyhttp.MiddlewareHandler, passed bool) bool {
+	s.handlers = append(s.handlers, handler)
+	if handler == s.edge {
+		s.edges++
+		return true
+	}
+	if passed {
+		s.layout.add(handler)
 	}
 	switch handler := handler.(type) {
 	case *caddyhttp.Subroute:
-		if handler.Errors != nil {
-			s.replacingRoutes(handler.Errors.Routes, way)
-			way.optional = s.started // those go on to the routes after it
-		}
-		s.routes(handler.Routes, way)
+		goesOn := s.routes(handler.Routes, passed)
+		goesOnAfterError := handler.Errors != nil && s.routes(handler.Errors.Routes, passed)
+		return goesOn || goesOnAfterError
 	case *caddyhttp.Invoke:
-		s.invoke(handler.Name, way)
+		return s.invoke(handler.Name, passed)
 	case *intercept.Intercept:
-		for _, response := range handler.HandleResponse {
-			s.replacingRoutes(response.Routes, way)
-		}
+		s.responses(handler.HandleResponse, passed) // nothing follows those
+		return passed
 	case *reverseproxy.Handler:
-		s.proxy(handler, way)
+		return s.responses(handler.HandleResponse, passed)
+	default:
+		mayBeEarlyHints := strings.Contains(fixedStatus(handler), "{")
+		return passed && (!Answers(handler) || mayBeEarlyHints)
 	}
 }
 
-// note takes each handler after start.
-func (s *proxySearch) note(handler caddyhttp.MiddlewareHandler, way conditions) {
-	written := writtenBy(handler)
-	for _, source := range s.open {
-		*source |= written
-	}
-	_, isProxy := handler.(*reverseproxy.Handler)
-	if way.replacing && (written != 0 || isProxy) {
-		s.all.replacesReplies = true
-	}
-	s.all.setsAuthorization = s.all.setsAuthorization || setsAuthorization(handler)
-	s.all.hasPlugin = s.all.hasPlugin || IsPlugin(handler)
-	if endsRequest(handler) {
-		s.end(way)
-	}
-}
-
-// end is for a handler that does not call the next.
-func (s *proxySearch) end(way conditions) {
-	if !way.optional {
-		s.open = nil
-		s.ended = !way.afterReply
-	}
-}
-
-func (s *proxySearch) proxy(proxy *reverseproxy.Handler, way conditions) {
-	if !s.started {
-		for _, response := range proxy.HandleResponse {
-			s.routes(response.Routes, way) // start may be in there
+func (s *search) responses(responses []caddyhttp.ResponseHandler, passed bool) (goesOn bool) {
+	for _, response := range responses {
+		replacesStatus := response.StatusCode != ""
+		if !replacesStatus && s.routes(response.Routes, passed) {
+			goesOn = true
 		}
-		return
 	}
-	sources := make([]BodySource, len(proxy.HandleResponse))
-	s.found = append(s.found, candidate{way, proxy, sources})
-	s.all.hasRewrite = s.all.hasRewrite || proxy.Rewrite != nil
-
-	inner := way
-	inner.afterReply = true
-	inner.optional = false
-	outer := s.open
-	var goingOn []*BodySource // a request that a response route does not answer goes to the next handler
-	for i, response := range proxy.HandleResponse {
-		if response.StatusCode != "" { // replace_status
-			sources[i] = LastUpstream
-			continue
-		}
-		s.all.hasResponseRoutes = true
-		s.open = []*BodySource{&sources[i]}
-		s.routes(response.Routes, inner)
-		goingOn = append(goingOn, s.open...)
-	}
-	s.open = slices.Concat(outer, goingOn)
-	if goingOn == nil {
-		s.end(way)
-	}
+	return goesOn
 }
 
-func (s *proxySearch) invoke(name string, way conditions) {
-	route := s.named[name]
-	isCircle := slices.Contains(s.invoking, name)
-	if route == nil || isCircle || s.invoked > maxInvoked {
-		return
+// invoke searches a named route once for each value of passed, however often it is invoked.
+func (s *search) invoke(name string, passed bool) bool {
+	call := invocation{name, passed}
+	if _, known := s.invoked[call]; !known && s.named[name] != nil {
+		s.invoked[call] = true // for a route that invokes itself
+		s.invoked[call] = s.routes(caddyhttp.RouteList{*s.named[name]}, passed)
 	}
-	s.invoked++
-	s.invoking = append(s.invoking, name)
-	s.routes(caddyhttp.RouteList{*route}, way)
-	s.invoking = s.invoking[:len(s.invoking)-1]
+	return s.invoked[call]
 }
 
-// replacingRoutes is for the routes of an intercept, and for error routes.
-func (s *proxySearch) replacingRoutes(routes caddyhttp.RouteList, way conditions) {
-	if s.started {
-		way.afterReply = true
-		way.replacing = true
-		way.optional = true
-	}
-	s.routes(routes, way)
+// add takes a handler that can run after the edge.
+func (l *Layout) add(handler caddyhttp.MiddlewareHandler) {
+	name := caddy.GetModuleName(handler)
+	proxy, isProxy := handler.(*reverseproxy.Handler)
+	subroute, isSubroute := handler.(*caddyhttp.Subroute)
+
+	l.HasPlugin = l.HasPlugin || IsPlugin(handler)
+	l.Rewrites = l.Rewrites || name == "rewrite" || isProxy && proxy.Rewrite != nil
+	l.Encodes = l.Encodes || name == "encode"
+	l.ReplacesReplies = l.ReplacesReplies || name == "intercept" || isSubroute && subroute.Errors != nil
+	l.CopiesResponses = l.CopiesResponses || name == "copy_response"
 }

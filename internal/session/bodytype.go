@@ -8,52 +8,39 @@ import (
 	"strings"
 
 	"github.com/caddy-contember/caddy-contember/internal/header"
-	"github.com/caddy-contember/caddy-contember/internal/proxies"
 )
 
 // bodyType is what the edge knows of a reply's body.
 type bodyType uint8
 
 const (
-	bodyUnknown bodyType = iota // neither the routes nor the headers tell, so its start must
+	bodyUnknown bodyType = iota // the headers do not tell, so its start must
 	bodyJSON
 	bodyOther
 )
 
-// sourceOfBody asks the routes whose body the reply has.
-func (rw *replyWriter) sourceOfBody() proxies.BodySource {
-	if !rw.request.upstreamReplied() {
-		return proxies.LastUpstream // whatever has answered stands in for it, such as a plugin's cache
-	}
-	return rw.middleware.Proxies.BodySource(rw.request.Request)
-}
-
-// turnedOutLocal is for the end of a reply from a response route that has both a copy_response and a body of its own.
-func (rw *replyWriter) turnedOutLocal() bool {
-	return rw.source == proxies.LastUpstream|proxies.LocalHandler && !rw.request.upstreamBodySent()
-}
-
 // typeOfBody goes by the Content-Type that the client will get and by the one that the
 // upstream sent, so that no edit of the headers can hide the engine's JSON.
-func (rw *replyWriter) typeOfBody(status int) bodyType {
-	stated := parseType(strings.Join(rw.Header()["Content-Type"], ","))
+func (rw *Reply) typeOfBody(seen observation) bodyType {
+	stated := parseType(strings.Join(rw.w.Header()["Content-Type"], ","))
 	sent := stated
-	if rw.request.upstreamReplied() {
-		sent = parseType(rw.request.upstreamHeader("Content-Type"))
+	if len(seen.replies) > 0 || seen.copying {
+		sent = parseType(upstreamHeader(rw.placeholders(), "Content-Type"))
 	}
 
 	isJSON := stated == bodyJSON || sent == bodyJSON
 	// A WebSocket opens with 101, or over HTTP/2 and 3 with 200 to a CONNECT.
-	opensWebSocket := status == http.StatusSwitchingProtocols || rw.request.Method == http.MethodConnect
+	opensWebSocket := rw.status == http.StatusSwitchingProtocols || rw.request.Method == http.MethodConnect
 	isUntyped := stated == bodyUnknown || sent == bodyUnknown
+	mayBeEarlierReply := seen.copiedEarlier || rw.isReplacing() // whose type the placeholders have lost
 	switch {
-	case isJSON && rw.source == proxies.LastUpstream:
+	case isJSON && rw.author == byUpstream:
 		return bodyJSON
 	case isJSON:
 		return bodyUnknown
 	case opensWebSocket:
 		return bodyOther
-	case isUntyped, rw.source&proxies.EarlierUpstream != 0:
+	case isUntyped, mayBeEarlierReply:
 		return bodyUnknown
 	default:
 		return bodyOther
@@ -108,9 +95,11 @@ func isFile(src io.Reader) bool {
 }
 
 // isEncoded reports whether the body is compressed, or was when the upstream sent it.
-func (rw *replyWriter) isEncoded() bool {
-	sent := rw.request.upstreamHeader("Content-Encoding")
-	return !isIdentity(sent) || !isIdentity(strings.Join(rw.Header()["Content-Encoding"], ","))
+func (rw *Reply) isEncoded() bool {
+	var buffer [2]upstreamReply
+	seen := rw.upstreams.observe(rw.placeholders(), buffer[:0])
+	wasEncoded := seen.copying && !isIdentity(upstreamHeader(rw.placeholders(), "Content-Encoding"))
+	return wasEncoded || !isIdentity(strings.Join(rw.w.Header()["Content-Encoding"], ","))
 }
 
 func isIdentity(encoding string) bool {

@@ -6,50 +6,32 @@ import (
 	"slices"
 	"strings"
 	"sync/atomic"
-
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
-// keyWatch learns whether a later handler has put the backend key into a request, as a header_up
-// does that is left over from before the edge. The routes cannot tell that beforehand, since
-// matchers see what other handlers have changed. So it watches the headers that are sent.
+// keyWatch learns whether the backend key is sent by a proxy that the edge cannot watch, because it is in a
+// plugin's routes. net/http reports the headers of each request as it writes them. A nil keyWatch has seen nothing.
 type keyWatch struct {
 	isKey func(authorization string) bool
 
 	// The transport writes a request in a goroutine of its own.
-	sawHeader atomic.Bool
-	sawKey    atomic.Bool
+	headers atomic.Bool
+	key     atomic.Bool
+}
+
+// watchForKey returns a copy of r whose headers, as they are sent, are reported to the keyWatch.
+func watchForKey(r *http.Request, isKey func(authorization string) bool) (*http.Request, *keyWatch) {
+	watch := &keyWatch{isKey: isKey}
+	return r.WithContext(httptrace.WithClientTrace(r.Context(), &httptrace.ClientTrace{WroteHeaderField: watch.wroteHeader})), watch
 }
 
 func (kw *keyWatch) wroteHeader(name string, values []string) {
-	kw.sawHeader.Store(true)
+	kw.headers.Store(true)
 	if strings.EqualFold(name, "Authorization") && slices.ContainsFunc(values, kw.isKey) {
-		kw.sawKey.Store(true)
+		kw.key.Store(true)
 	}
 }
 
-// mayHaveSentKey also reports true if an upstream has replied to r through a transport that reports no headers.
-func (kw *keyWatch) mayHaveSentKey(r Request) bool {
-	return kw.sawKey.Load() || r.upstreamReplied() && !kw.sawHeader.Load()
-}
+// sawHeaders reports false for a plugin's transport that reports none.
+func (kw *keyWatch) sawHeaders() bool { return kw != nil && kw.headers.Load() }
 
-// forward runs next for a request that has not got the backend key from the edge. If it gains
-// the key on its way, the reply is sealed all the same.
-func (m *Middleware) forward(w http.ResponseWriter, r Request, next caddyhttp.Handler) (gainedKey bool, err error) {
-	if !m.Proxies.MaySetAuthorization(r.Request) {
-		return false, next.ServeHTTP(w, r.Request)
-	}
-	watch := &keyWatch{isKey: m.IsKey}
-	r.Request = r.WithContext(httptrace.WithClientTrace(r.Context(), &httptrace.ClientTrace{WroteHeaderField: watch.wroteHeader}))
-	reply := m.newReplyWriter(w, r)
-	reply.watch = watch
-	switch {
-	case !reply.seals || reply.streaming:
-	case m.reachesTenant(r.Request):
-		askForWholeReply(r.Header)
-	default: // most likely no key is added, so the reply may stay compressed or partial
-		refuseTunnel(r.Header)
-	}
-	err = reply.serve(next)
-	return watch.mayHaveSentKey(r), err
-}
+func (kw *keyWatch) sawKey() bool { return kw != nil && kw.key.Load() }

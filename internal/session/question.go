@@ -39,13 +39,13 @@ var (
 )
 
 // flaggedSessions returns those of tokens whose sessions the engine says are flagged. r
-// is the request whose reply has them, and entryPath its path when it left the edge.
+// is the request whose reply has them, and sources are where that may have come from.
 //
 // Nothing in the client's request may count as a yes: if we took an unflagged session for
 // a flagged one, its holder would be recorded as the edge. For the same reason, any error
 // means no.
-func (m *Middleware) flaggedSessions(r Request, entryPath string, tokens []seal.Token) (flagged []seal.Token) {
-	upstream, err := m.Proxies.Answered(r.Request, r.URL.Path != entryPath)
+func (m *Middleware) flaggedSessions(r Request, sources []upstreamReply, tokens []seal.Token) (flagged []seal.Token) {
+	upstream, err := soleUpstream(sources)
 	if len(tokens) > maxSessions {
 		err = errTooManyTokens
 	}
@@ -84,6 +84,14 @@ func (m *Middleware) flaggedSessions(r Request, entryPath string, tokens []seal.
 			return flagged
 		}
 	}
+}
+
+// soleUpstream fails for several sources, since no other than the engine may get its token.
+func soleUpstream(sources []upstreamReply) (*proxies.Upstream, error) {
+	if len(sources) != 1 {
+		return nil, proxies.ErrNoProxy
+	}
+	return sources[0].Upstream(sources[0].address)
 }
 
 // sleep reports false if ctx ends first.

@@ -1,87 +1,84 @@
 package session
 
 import (
+	"errors"
 	"io"
 	"net/http"
-	"strconv"
 
+	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-contember/caddy-contember/internal/caddyctx"
 	"github.com/caddy-contember/caddy-contember/internal/engine"
 	"github.com/caddy-contember/caddy-contember/internal/flagging"
-	"github.com/caddy-contember/caddy-contember/internal/header"
 	"github.com/caddy-contember/caddy-contember/internal/proxies"
 )
 
-type replyState uint8
+var errBlocked = errors.New("the edge has withheld the reply")
 
-const (
-	replyPending replyState = iota // no final status yet
-	replyPassing                   // goes straight to the client
-	replyHeld                      // is collected, to be sealed
-	replyBlocked                   // the client has a 502; the rest is dropped
-)
-
-// replyWriter stands between the client and a reply to the backend key. It holds back a
-// reply that may have tokens in it, and passes any other on as it comes.
+// Reply stands between the client and the handlers after the edge. It holds back a reply that
+// may have tokens in it, and passes any other on as it comes. verdict.go decides which.
 //
 // It does not embed caddyhttp.ResponseWriterWrapper, whose ReadFrom would go
 // around Write.
-type replyWriter struct {
+type Reply struct {
 	w          http.ResponseWriter
 	middleware *Middleware
 	request    Request
+	upstreams  upstreamLog
+	watch      *keyWatch // only where a plugin follows, and the edge has not added the key
 
-	entryPath    string // of the request, before later handlers could rewrite it
-	seals        bool   // the edge seals tokens, as it does in all modes but "sessions plain"
-	streaming    bool   // entryPath is a route that mints no tokens, so its reply need not be held
-	maySetCookie bool   // the request came from the edge's own origin
-
-	// A copy of the request, by which we decide whether to ask about the flag. It is nil
-	// if we always ask, or never.
+	// A copy of the request, if we need to know whether it signs in or asks for the flag.
 	recording *flagging.Recording
 
-	watch *keyWatch // nil if the edge itself has added the key
-
-	status   int
-	state    replyState
-	source   proxies.BodySource
-	bodyType bodyType
 	body     []byte
-	reason   error // why the reply is blocked
+	status   int16
+	verdict  verdict
+	author   author
+	bodyType bodyType
+
+	keyed         bool // the edge has added the backend key
+	private       bool // the request has the Placeholder
+	reportsSignIn bool // it has a token of the client's own, whose sign-ins miss the flag or the cookie
+	maySetCookie  bool // it came from the edge's own origin
+	forTenant     bool // it is known to be for the Tenant API
+	flaggedAtEdge bool // flag_sessions has seen to it before any proxy
 }
 
-// serve runs next and sends what was held back.
-func (rw *replyWriter) serve(next caddyhttp.Handler) error {
+func (rw *Reply) placeholders() *caddy.Replacer { return caddyctx.Replacer(rw.request.Request) }
+
+func (rw *Reply) layout() *proxies.Layout { return rw.middleware.Site.Layout() }
+
+// Serve runs next and sends what was held back.
+func (rw *Reply) Serve(next caddyhttp.Handler) error {
+	rw.upstreams.start(rw.placeholders(), rw.w.Header())
 	err := rw.run(next)
-	switch {
-	case rw.state == replyBlocked:
+	if rw.verdict == block {
 		return nil
-	case rw.state != replyHeld:
-		return err
+	}
+
+	var buffer [2]upstreamReply
+	seen := rw.upstreams.observe(rw.placeholders(), buffer[:0])
+	rw.reportSignIn(seen)
+	switch {
+	case rw.verdict == pending: // an error route will write the reply
+		rw.noteRefusals(seen)
+	case rw.verdict == pass:
 	case err != nil:
 		dropBodyHeaders(rw.w.Header()) // an error route writes the body instead
-		return err
-	case rw.turnedOutLocal():
+	case rw.verdictAtEnd(seen) == pass:
 		rw.pass()
-		return nil
+	default:
+		rw.sendSealed(seen)
 	}
-	body, err := rw.sealReply()
-	if err != nil {
-		rw.block(err)
-		return nil
-	}
-	rw.w.WriteHeader(rw.status)
-	_, _ = rw.w.Write(body) // fails only if the client has left
-	return nil
+	return err
 }
 
 // run calls next. reverse_proxy panics with http.ErrAbortHandler when it cannot
 // copy a body to its end; if none of it has left, the client gets a reason instead.
-func (rw *replyWriter) run(next caddyhttp.Handler) error {
+func (rw *Reply) run(next caddyhttp.Handler) error {
 	defer func() {
-		if rw.state != replyHeld && rw.state != replyBlocked {
+		if rw.verdict != hold && rw.verdict != block {
 			return
 		}
 		if isAbort(recover()) {
@@ -99,55 +96,40 @@ func isAbort(cause any) bool {
 	return cause != nil
 }
 
-func (rw *replyWriter) Header() http.Header { return rw.w.Header() }
+func (rw *Reply) sendSealed(seen observation) {
+	body, err := rw.sealReply(rw.possibleSources(seen))
+	if err != nil {
+		rw.block(err)
+		return
+	}
+	rw.w.WriteHeader(int(rw.status))
+	_, _ = rw.w.Write(body) // fails only if the client has left
+}
 
-func (rw *replyWriter) WriteHeader(status int) {
-	if rw.state != replyPending {
+// Header implements http.ResponseWriter.
+func (rw *Reply) Header() http.Header {
+	headers := rw.w.Header()
+	rw.upstreams.noteHeaders(headers)
+	return headers
+}
+
+// WriteHeader implements http.ResponseWriter.
+func (rw *Reply) WriteHeader(status int) {
+	if rw.verdict != pending {
 		return
 	}
 	if !isFinal(status) {
 		rw.w.WriteHeader(status)
 		return
 	}
-	headers := rw.w.Header()
-	hadKey := rw.watch == nil || rw.watch.mayHaveSentKey(rw.request)
-	if hadKey && engineRefused(rw.request, status, headers) {
-		rw.middleware.Observer.KeyRejected()
+	rw.status = int16(min(status, 1000)) //nolint:gosec // net/http refuses more than three digits.
+	if rw.private {
+		MarkPrivate(rw.w.Header())
 	}
-
-	rw.status = status
-	if !rw.seals || !hadKey || rw.stillStreams() {
-		rw.pass()
-		return
-	}
-	rw.source = rw.sourceOfBody()
-	rw.bodyType = rw.typeOfBody(status)
-	switch {
-	case rw.source == proxies.LocalHandler:
-		rw.pass()
-	case status == http.StatusPartialContent:
-		rw.block(errPartial)
-	case rw.bodyType == bodyOther:
-		rw.pass()
-	case rw.bodyType == bodyJSON && announcedSize(headers) > maxReply:
-		rw.block(errTooLarge)
-	default:
-		rw.state = replyHeld
-	}
-}
-
-// pass lets the reply go straight to the client from now on.
-func (rw *replyWriter) pass() {
-	rw.state = replyPassing
-	rw.w.WriteHeader(rw.status)
-	if len(rw.body) > 0 {
-		_, _ = rw.w.Write(rw.body) // the next Write fails too
-	}
-}
-
-func announcedSize(headers http.Header) int64 {
-	size, _ := strconv.ParseInt(header.First(headers["Content-Length"]), 10, 64)
-	return size
+	var buffer [2]upstreamReply
+	seen := rw.upstreams.observe(rw.placeholders(), buffer[:0])
+	rw.noteRefusals(seen)
+	rw.follow(rw.verdictOnStatus(seen))
 }
 
 // isFinal reports false for a status that another will follow.
@@ -155,57 +137,31 @@ func isFinal(status int) bool {
 	return status >= http.StatusOK || status == http.StatusSwitchingProtocols
 }
 
-// engineRefused reports whether the reply is the engine's 401, and not that of a
-// guard in Caddy.
-func engineRefused(r Request, status int, headers http.Header) bool {
-	if status != http.StatusUnauthorized {
-		// X-Contember-Force-Ok makes the engine answer 200, with the real status in this header.
-		return header.First(headers["X-Contember-Original-Status"]) == "401"
-	}
-	upstream, _ := caddyctx.Replacer(r.Request).Get(proxies.StatusPlaceholder)
-	return upstream == http.StatusUnauthorized
-}
+// Write implements http.ResponseWriter.
+func (rw *Reply) Write(p []byte) (int, error) { return rw.write(p, false) }
 
-// stillStreams looks at the request again: a later handler may have changed its path, or which proxy takes it.
-func (rw *replyWriter) stillStreams() bool {
-	r := rw.request.Request
-	return rw.streaming && engine.IsStreamingPath(r.URL) && rw.middleware.Proxies.AllSent(r, r.URL.Path != rw.entryPath, engine.IsStreamingPath)
-}
-
-func (rw *replyWriter) Write(p []byte) (int, error) {
+func (rw *Reply) write(p []byte, fromFile bool) (int, error) {
 	rw.WriteHeader(http.StatusOK)
-	if rw.isUndecided() && !rw.isEncoded() {
-		rw.bodyType = typeOfStart(append(rw.body, p...))
-		if rw.bodyType == bodyOther {
-			rw.pass()
-		}
+	if rw.verdict == hold {
+		rw.follow(rw.verdictOnBytes(p, fromFile))
 	}
-	switch {
-	case rw.state == replyPassing:
+	switch rw.verdict {
+	case pass:
 		return rw.w.Write(p)
-	case rw.state == replyHeld && len(rw.body)+len(p) <= maxReply:
+	case hold:
 		rw.body = append(rw.body, p...)
 		return len(p), nil
 	default:
-		rw.block(errTooLarge)
-		return 0, rw.reason
+		return 0, errBlocked
 	}
 }
 
-func (rw *replyWriter) isUndecided() bool { return rw.state == replyHeld && rw.bodyType == bodyUnknown }
-
-// ReadFrom is Write for a whole body. Where the routes leave it open whose body that is, a file is not the
-// engine's, and so need not fit into memory.
-func (rw *replyWriter) ReadFrom(src io.Reader) (int64, error) {
+// ReadFrom is Write for a whole body, which may be seen to be a file. That counts only from its
+// first bytes on: after an empty file, an intercept sends the upstream's body.
+func (rw *Reply) ReadFrom(src io.Reader) (int64, error) {
 	rw.WriteHeader(http.StatusOK)
 	fromFile := isFile(src)
-	return io.Copy(writerFunc(func(p []byte) (int, error) {
-		// Not before the first bytes: after an empty file, an intercept sends the upstream's body.
-		if fromFile && rw.isUndecided() {
-			rw.pass()
-		}
-		return rw.Write(p)
-	}), src)
+	return io.Copy(writerFunc(func(p []byte) (int, error) { return rw.write(p, fromFile) }), src)
 }
 
 type writerFunc func(p []byte) (int, error)
@@ -213,24 +169,45 @@ type writerFunc func(p []byte) (int, error)
 func (f writerFunc) Write(p []byte) (int, error) { return f(p) }
 
 // FlushError serves http.ResponseController. A held reply is not flushed.
-func (rw *replyWriter) FlushError() error {
+func (rw *Reply) FlushError() error {
 	rw.WriteHeader(http.StatusOK)
-	if rw.state != replyPassing {
+	if rw.verdict != pass {
 		return nil
 	}
 	return http.NewResponseController(rw.w).Flush()
 }
 
 // Unwrap lets http.ResponseController set deadlines and take over a WebSocket.
-func (rw *replyWriter) Unwrap() http.ResponseWriter { return rw.w }
+func (rw *Reply) Unwrap() http.ResponseWriter { return rw.w }
+
+// follow carries out a verdict. reason is that of a block.
+func (rw *Reply) follow(v verdict, reason error) {
+	switch v {
+	case pass:
+		rw.pass()
+	case block:
+		rw.block(reason)
+	default:
+		rw.verdict = v
+	}
+}
+
+// pass lets the reply go straight to the client from now on.
+func (rw *Reply) pass() {
+	rw.verdict = pass
+	rw.w.WriteHeader(int(rw.status))
+	if len(rw.body) > 0 {
+		_, _ = rw.w.Write(rw.body) // the next Write fails too
+	}
+}
 
 // block answers 502 at once, however long the upstream goes on. Only the first
 // reason counts.
-func (rw *replyWriter) block(reason error) {
-	if rw.state == replyBlocked {
+func (rw *Reply) block(reason error) {
+	if rw.verdict == block {
 		return
 	}
-	rw.state, rw.reason, rw.body = replyBlocked, reason, nil
+	rw.verdict, rw.body = block, nil
 	rw.middleware.Observer.ReplyBlocked(rw.request.Request, reason)
 	dropBodyHeaders(rw.w.Header())
 	engine.WriteError(rw.w, rw.request.Request, http.StatusBadGateway, "The edge withheld the engine's reply: "+reason.Error())

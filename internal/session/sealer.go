@@ -28,12 +28,12 @@ var (
 )
 
 // sealReply returns the body to send in place of the one that was held back, and makes the
-// headers fit it.
-func (rw *replyWriter) sealReply() ([]byte, error) {
+// headers fit it. sources are the replies that it may have come from.
+func (rw *Reply) sealReply(sources []upstreamReply) ([]byte, error) {
 	if len(rw.body) == 0 {
 		return nil, nil
 	}
-	headers := rw.Header()
+	headers := rw.w.Header()
 	// An edit can hide the encoding, and then the body's start says nothing.
 	hidesEncoding := rw.isEncoded() && isIdentity(header.First(headers["Content-Encoding"]))
 	body, err := decodeBody(headers, rw.body)
@@ -49,7 +49,7 @@ func (rw *replyWriter) sealReply() ([]byte, error) {
 		}
 	}
 	if len(matches) > 0 {
-		body = rw.sealTokens(body, matches)
+		body = rw.sealTokens(body, matches, sources)
 		headers["Cache-Control"] = []string{"no-store"}
 		dropValidators(headers)
 	}
@@ -58,14 +58,14 @@ func (rw *replyWriter) sealReply() ([]byte, error) {
 }
 
 // sealTokens returns body with none of its tokens left raw.
-func (rw *replyWriter) sealTokens(body []byte, matches []seal.Match) []byte {
+func (rw *Reply) sealTokens(body []byte, matches []seal.Match, sources []upstreamReply) []byte {
 	m, r := rw.middleware, rw.request
 
 	// 1. Ask the engine which sessions are flagged.
 	tokens := possibleSessions(matches)
 	var flagged []seal.Token
 	if m.AskFlag && tokens != nil && (rw.recording == nil || rw.recording.MayAskForFlag()) {
-		flagged = m.flaggedSessions(r, rw.entryPath, tokens)
+		flagged = m.flaggedSessions(r, sources, tokens)
 	}
 
 	// 2. Seal each token, but leave the page no copy of the one for the cookie.

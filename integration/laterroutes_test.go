@@ -7,8 +7,8 @@ import (
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
-// The edge tries the matchers and the rewrites of later routes, which the request may never get to.
-func TestLookingAheadLeavesNoTrace(t *testing.T) {
+// Matchers and rewrites have side effects, so those of a route that the request never gets to must not run.
+func TestLaterRoutesLeaveNoTrace(t *testing.T) {
 	const shown = "log; header >X-Shown `{re.1} {re.later.1} {file_match.relative} {vars.uuid} {vars.body_size}`; "
 	const engine = "@api path_regexp ^/api/(.*)$; PROXY @api UPSTREAM [ OPTIONS; rewrite /{re.1}; @gone status 410; handle_response @gone [ header A b ] ]; "
 	for _, later := range []string{
@@ -41,7 +41,6 @@ func TestLookingAheadLeavesNoTrace(t *testing.T) {
 	}
 }
 
-// Looking ahead does not read the body, so it must allow for either answer.
 func TestAMatcherOfTheBodyHidesNoRewrite(t *testing.T) {
 	for _, proxies := range []string{
 		"@a has_body; reverse_proxy @a UPSTREAM [ rewrite /tenant ]",
@@ -51,7 +50,7 @@ func TestAMatcherOfTheBodyHidesNoRewrite(t *testing.T) {
 	}
 }
 
-func TestLookingAheadLeavesTheBodyWhole(t *testing.T) {
+func TestLaterRoutesLeaveTheBodyWhole(t *testing.T) {
 	for _, matcher := range []string{"has_body", "`{http.request.body} != ''`"} {
 		const engine = "contember_proxy UPSTREAM [ api_key {env.TEST_KEY}; @gone status 410; handle_response @gone [ header A b ] ]; "
 		e := startEcho(t, multiline("route [ "+engine+"@later "+matcher+"; reverse_proxy @later "+DeadAddr+" [ rewrite /a ] ]"))

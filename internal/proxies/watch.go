@@ -1,0 +1,61 @@
+package proxies
+
+import (
+	"net/http"
+	"sync"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
+)
+
+// Attempt is a proxy's try at sending a request.
+type Attempt struct {
+	Proxy *reverseproxy.Handler
+
+	// The proxy's own copy of the request, which it has already rewritten. Once the upstream
+	// has replied, the copy also shows what header_up has done.
+	Request *http.Request
+}
+
+// Watcher is told of each Attempt just before it is made, in the goroutine of the request.
+// A retry is a further Attempt with the same Request.
+type Watcher interface {
+	Sending(Attempt)
+}
+
+// WatcherKey is the key of a Watcher in the context of a request.
+type WatcherKey struct{}
+
+// watchingSelector wraps the load balancing policy of a proxy, and leaves each choice to that.
+//
+// A proxy rewrites a private copy of the request, so under "rewrite /tenant" no handler can see
+// that /content/a/b went to the Tenant API. The policy gets that copy. So does the transport,
+// but health checks are using that by the time we could wrap it.
+type watchingSelector struct {
+	policy reverseproxy.Selector
+	proxy  *reverseproxy.Handler
+}
+
+func (s *watchingSelector) Select(pool reverseproxy.UpstreamPool, r *http.Request, w http.ResponseWriter) *reverseproxy.Upstream {
+	if watcher, ok := r.Context().Value(WatcherKey{}).(Watcher); ok {
+		watcher.Sending(Attempt{s.proxy, r})
+	}
+	return s.policy.Select(pool, r, w)
+}
+
+// wrapping is held while proxies are wrapped, since the edges of a site share them.
+var wrapping sync.Mutex
+
+func watchAll(proxies []*reverseproxy.Handler) {
+	wrapping.Lock()
+	defer wrapping.Unlock()
+	for _, proxy := range proxies {
+		if _, isWatched := proxy.LoadBalancing.SelectionPolicy.(*watchingSelector); isWatched {
+			continue
+		}
+		// An HTTP/3 request that passes no edge may be in the proxy already. One pointer
+		// changes, so that it finds either the old settings or the new.
+		settings := *proxy.LoadBalancing
+		settings.SelectionPolicy = &watchingSelector{settings.SelectionPolicy, proxy}
+		proxy.LoadBalancing = &settings
+	}
+}

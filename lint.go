@@ -29,6 +29,7 @@ func lintSettings(handler caddyhttp.MiddlewareHandler) *lint.Settings {
 		if s.Keyed {
 			s.Headers = append(s.Headers, headerAuthorization)
 			s.HoldsKey = h.holdsKey
+			s.APIKey = h.APIKey
 		}
 		return s
 	default:

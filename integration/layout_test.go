@@ -34,6 +34,11 @@ func eachServerShape(t *testing.T, site string, check func(t *testing.T)) {
 	})
 }
 
+// nested puts directives into a response route of the engine's proxy.
+func nested(directives string) string {
+	return "contember_proxy e:1 [ api_key " + BackendKey + "; @gone status 410; handle_response @gone [ " + directives + " ] ]"
+}
+
 func TestFaultyLayoutsWarnOnce(t *testing.T) {
 	const reorder = "order contember_proxy before reverse_proxy"
 	const shortcut = "write contember_proxy with the edge's options"
@@ -76,7 +81,11 @@ func TestFaultyLayoutsWarnOnce(t *testing.T) {
 		{"EDGE; respond /private/* 401; reverse_proxy e:1", guard, shortcut},
 		{"route [ EDGE; basic_auth [ u $2a$04$x ]; reverse_proxy e:1 ]", guard, shortcut},
 
-		{"EDGE; reverse_proxy /tenant e:1; file_server", "a file_server follows", shortcut},
+		{"route [ EDGE; plugin_buffer; reverse_proxy /tenant e:1; file_server ]", "a file_server follows", shortcut},
+
+		{nested("contember_proxy f:1"), "key goes to f:1 as well as e:1", "write reverse_proxy there"},
+		{nested("contember_proxy f:1 [ api_key " + OtherKey + " ]"), "key goes to f:1 as well as e:1", "a route of its own"},
+		{nested("route [ invoke n ]") + " ]; &(n) [ contember_proxy f:1", "key goes to f:1 as well as e:1", "give both that api_key"},
 
 		{"reverse_proxy /portal/* app:1; contember_proxy e:1 KEY", "since contember_proxy takes them", "sorts first, even if it is written later"},
 		{"contember_proxy e:1 KEY; reverse_proxy /app/* app:1", "no request gets to app:1", "handle block"},
@@ -150,6 +159,11 @@ func TestCorrectLayoutsLogNothing(t *testing.T) {
 		"EDGE; reverse_proxy e:1",
 		"EDGE; reverse_proxy /tenant e:1; reverse_proxy /content/* e:1 f:1",
 		"EDGE; reverse_proxy [ dynamic a e 1 ]",
+		"EDGE; reverse_proxy /tenant e:1; file_server",
+		nested("reverse_proxy f:1"),
+		nested("contember_proxy e:1"),
+		nested("contember_proxy f:1 KEY"), // the same key, from a variable
+		nested("contember_proxy f:1 [ api_key " + BackendKey + " ]"),
 		"contember; reverse_proxy /tenant e:1; reverse_proxy app:1; file_server",
 		"contember /tenant KEY; reverse_proxy /tenant e:1; reverse_proxy /application/* app:1; reverse_proxy app:1",
 		"contember /api/* KEY; reverse_proxy /api/tenant e:1; respond /api/other 404",

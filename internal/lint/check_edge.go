@@ -60,24 +60,42 @@ func looksLikeEngine(proxy *handler) bool {
 	return isForTenant || engineAddress.MatchString(proxy.target())
 }
 
-// checkKey finds a key that goes to two upstreams, of which only one can be the engine, and
-// files that are sealed like the engine's replies.
+// checkKey finds a key that goes to two upstreams, of which only one can be the engine.
 func checkKey(s *site) {
 	proxies := make(map[*handler][]*handler) // by the edge whose key they get
 	for h, r := range s.visits {
-		switch {
-		case r.keyedBy == nil || r.dropped:
-		case h.upstreams != nil && !h.dropsCredential():
+		if r.hasKey() && h.upstreams != nil && !h.dropsCredential() {
 			proxies[r.keyedBy] = appendOnce(proxies[r.keyedBy], h)
-		case h.name == "file_server" && r.keyedBy.settings.Seals:
-			s.warn("a file_server follows contember, so hashes in its JSON files are sealed like tokens" + useShortcut)
 		}
 	}
 	for _, keyed := range proxies {
 		for _, h := range keyed {
-			if !h.sharesUpstream(keyed[0]) {
-				s.warn("the backend key goes to " + h.target() + " as well as " + keyed[0].target() + ", and only the engine may get it" + useShortcut)
+			if h.sharesUpstream(keyed[0]) {
+				continue
 			}
+			remedy := useShortcut
+			if h.isShortcutProxy() && h.isInResponseRoute() {
+				remedy = useOwnRoute
+			}
+			s.warn("the backend key goes to " + h.target() + " as well as " + keyed[0].target() + ", and only the engine may get it" + remedy)
+		}
+	}
+}
+
+const useOwnRoute = ". A contember_proxy in a handle_response sends the key of the edge before it, whatever its own api_key. " +
+	"For an app, write reverse_proxy there. For an engine that takes the same key, give both that api_key. " +
+	"An engine with a key of its own needs a route of its own."
+
+// checkSealedFiles finds files that are sealed like the engine's replies, since the edge cannot tell them from a plugin's cache.
+func checkSealedFiles(s *site) {
+	hasPlugin := make(map[*handler]bool) // by edge
+	for h, r := range s.visits {
+		hasPlugin[r.keyedBy] = hasPlugin[r.keyedBy] || h.isPlugin()
+	}
+	for h, r := range s.visits {
+		isSealed := r.hasKey() && r.keyedBy.settings.Seals && hasPlugin[r.keyedBy]
+		if isSealed && h.name == "file_server" && !h.isInResponseRoute() {
+			s.warn("a file_server follows contember, as does a plugin, so hashes in its JSON files are sealed like tokens" + useShortcut)
 		}
 	}
 }

@@ -53,6 +53,12 @@ func (h *handler) following() []*handler {
 	return h.route.handlers[slices.Index(h.route.handlers, h)+1:]
 }
 
+// isInResponseRoute reports whether h is, at any depth, in the handle_response of a proxy.
+func (h *handler) isInResponseRoute() bool {
+	block := h.route.list.parent
+	return block != nil && (block.proxy() != nil || block.isInResponseRoute())
+}
+
 // matters reports whether h can change what a check sees.
 func (h *handler) matters() bool {
 	endsRequests := h.answers() || h.name == "file_server" || h.mayRefuse() || h.limitsBody()

@@ -30,7 +30,8 @@ type Settings struct {
 	HasPresets bool     // it sets each option that contember_proxy would preset
 	Headers    []string // that it sets for the engine
 
-	HoldsKey func(value string) bool // the backend key is in a header's value; nil unless Keyed
+	HoldsKey func(value string) bool // the backend key is in a value as the config has it; nil unless Keyed
+	APIKey   string                  // as the config has it
 }
 
 // SettingsOf returns nil for a handler that is not ours. Its argument may be unprovisioned.
@@ -87,7 +88,7 @@ func sortedSet(items []string) []string { return slices.Compact(slices.Sorted(sl
 func (report *Report) checkSite(s *site) {
 	s.warn = func(text string) { report.Warnings = append(report.Warnings, s.label+text) }
 	checkLogCredentials(s)
-	checks := []func(*site){checkKey, checkErrorRoutes, checkHeaders, checkEarlierHeaders, checkClientIP, checkTrust}
+	checks := []func(*site){checkKey, checkSealedFiles, checkErrorRoutes, checkHeaders, checkEarlierHeaders, checkClientIP, checkTrust}
 	if simulate(s) {
 		checks = append(checks, checkBypass, checkUnreached, checkShadowed, checkSpelling) // these draw on where no request got to
 	} else {

@@ -26,6 +26,8 @@ type sampleRequest struct {
 // forEngine reports whether r is as an edge has prepared it.
 func (r sampleRequest) forEngine() bool { return r.edge != nil && !r.dropped }
 
+func (r sampleRequest) hasKey() bool { return r.keyedBy != nil && !r.dropped }
+
 // hadPrefixTwice reports whether the prefix that was stripped from r stands in its path once more.
 func (r sampleRequest) hadPrefixTwice() bool {
 	prefix := strings.TrimSuffix(r.sent, r.path)
@@ -39,8 +41,9 @@ func (r sampleRequest) after(h *handler) sampleRequest {
 	}
 	if h.isEdge() {
 		addsKey := r.keyedBy == nil && h.isKeyed()
-		restoresKey := r.keyedBy != nil && r.dropped // and then answers for it
-		if addsKey || restoresKey {
+		// An edge restores the key that was dropped. If it has that key itself, it answers for it from here on.
+		restoresOwnKey := r.keyedBy != nil && r.dropped && h.isKeyed() && r.keyedBy.settings.HoldsKey(h.settings.APIKey)
+		if addsKey || restoresOwnKey {
 			r.keyedBy = h
 		}
 		r.edge = h

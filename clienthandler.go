@@ -8,7 +8,6 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddy-contember/caddy-contember/internal/client"
-	"github.com/caddy-contember/caddy-contember/internal/lint"
 	"github.com/caddy-contember/caddy-contember/internal/observe"
 )
 
@@ -62,7 +61,7 @@ func (h *ClientHandler) Provision(ctx caddy.Context) (err error) {
 	if h.resolver, err = newResolver(ctx, h.trustOptions(), observer); err != nil {
 		return err
 	}
-	observer.Layout(lint.Check(ctx, lintSettings))
+	reportLoad(ctx, observer)
 	return observe.RegisterMetrics(ctx.GetMetricsRegistry())
 }
 

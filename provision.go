@@ -13,7 +13,6 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/caddy-contember/caddy-contember/internal/client"
-	"github.com/caddy-contember/caddy-contember/internal/lint"
 	"github.com/caddy-contember/caddy-contember/internal/observe"
 	"github.com/caddy-contember/caddy-contember/internal/proxies"
 	"github.com/caddy-contember/caddy-contember/internal/seal"
@@ -51,7 +50,7 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	}
 	h.observer.Warn(setting.DroppedHeader(serverOf(ctx), "country_from", h.CountryFrom))
 	h.observer.Warn(setting.DroppedHeader(serverOf(ctx), "user_agent_from", h.UserAgentFrom))
-	h.observer.Layout(lint.Check(ctx, lintSettings))
+	reportLoad(ctx, h.observer)
 	return observe.RegisterMetrics(ctx.GetMetricsRegistry())
 }
 

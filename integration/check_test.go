@@ -301,7 +301,7 @@ func TestCheckGivesEachFailureItsRemedy(t *testing.T) {
 func TestAMistypedSubcommandFails(t *testing.T) {
 	for _, args := range [][]string{{"chek"}, {"create_key", "--engine", "http://a", "--login"}, {BackendKey}} {
 		_, err := run(t.Context(), io.Discard, args...)
-		if WantNoSecret(t, fmt.Sprint(err)); !strings.Contains(fmt.Sprint(err), "use create-key, check or disable-key") {
+		if WantNoSecret(t, fmt.Sprint(err)); !strings.Contains(fmt.Sprint(err), "use create-key, check, disable-key or version") {
 			t.Errorf("%q gave %v", args, err)
 		}
 	}

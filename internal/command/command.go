@@ -19,6 +19,7 @@ import (
 	"github.com/caddy-contember/caddy-contember/internal/check"
 	"github.com/caddy-contember/caddy-contember/internal/keys"
 	"github.com/caddy-contember/caddy-contember/internal/secret"
+	"github.com/caddy-contember/caddy-contember/internal/version"
 )
 
 // New returns the command, for Caddy to register.
@@ -27,15 +28,30 @@ func New() caddycmd.Command {
 		Name:  "contember",
 		Short: "Commands for an edge in front of Contember",
 		CobraFunc: func(cmd *cobra.Command) {
-			cmd.AddCommand(newCreateKeyCommand(), newCheckCommand(), newDisableKeyCommand())
+			cmd.AddCommand(newCreateKeyCommand(), newCheckCommand(), newDisableKeyCommand(), newVersionCommand())
 			// Left to itself, cobra answers an unknown subcommand with the help and status 0.
 			cmd.Args, cmd.SilenceUsage, cmd.FParseErrWhitelist.UnknownFlags = cobra.ArbitraryArgs, true, true
 			cmd.RunE = func(cmd *cobra.Command, args []string) error {
 				if len(args) == 0 {
 					return cmd.Help()
 				}
-				return fmt.Errorf("unknown command %s; use create-key, check or disable-key", secret.Quote(args[0]))
+				return fmt.Errorf("unknown command %s; use create-key, check, disable-key or version", secret.Quote(args[0]))
 			}
+		},
+	}
+}
+
+func newVersionCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "version",
+		Short: "Prints the version of the plugin",
+		Long: `Prints the version of the plugin in this binary. A Caddy that is running may have
+another: it logs its own whenever it loads a config.`,
+		Args:         cobra.NoArgs,
+		SilenceUsage: true,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			_, err := fmt.Fprintln(cmd.OutOrStdout(), version.Current)
+			return err
 		},
 	}
 }

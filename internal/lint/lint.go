@@ -10,10 +10,7 @@ package lint
 
 import (
 	"slices"
-	"sync/atomic"
-	"weak"
 
-	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
@@ -43,28 +40,14 @@ type Report struct {
 	Notes    []string // nothing is known to be wrong
 }
 
-// lastChecked is the config that Check saw last.
-var lastChecked atomic.Value
-
-// Check is for a handler's Provision. The first call of each load reads the whole
-// config, and the others report nothing.
-func Check(ctx caddy.Context, settingsOf SettingsOf) (report Report) {
-	for _, module := range ctx.Modules() {
-		app, ok := module.(*caddyhttp.App)
-		if !ok {
-			continue
-		}
-		isChecked := lastChecked.Swap(weak.Make(app)) == weak.Make(app)
-		if isChecked {
-			continue
-		}
-		for _, server := range app.Servers {
-			report.try(func() {
-				for _, site := range readSites(server, settingsOf) {
-					report.try(func() { report.checkSite(site) })
-				}
-			})
-		}
+// Check reads a config that is being loaded.
+func Check(app *caddyhttp.App, settingsOf SettingsOf) (report Report) {
+	for _, server := range app.Servers {
+		report.try(func() {
+			for _, site := range readSites(server, settingsOf) {
+				report.try(func() { report.checkSite(site) })
+			}
+		})
 	}
 	// One site may be on several servers.
 	return Report{withoutRepeats(report.Warnings), withoutRepeats(report.Notes)}

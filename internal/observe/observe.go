@@ -99,6 +99,11 @@ func (o *Observer) Warn(warning string, fields ...zap.Field) {
 	}
 }
 
+// Version logs that of the plugin.
+func (o *Observer) Version(version string) {
+	o.logger.Info("loading caddy-contember", zap.String("version", version))
+}
+
 // Layout logs the findings of the layout checks.
 func (o *Observer) Layout(report lint.Report) {
 	for _, warning := range report.Warnings {

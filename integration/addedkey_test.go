@@ -27,6 +27,7 @@ func TestAKeyThatIsAddedAfterTheEdgeStillGivesSealedTokens(t *testing.T) {
 		Shortcut(passAndCookie + "header_up authorization .+ `" + backendKey + "`"),
 		Shortcut(passAndCookie + "header_up * ^Bearer.+ `" + backendKey + "`"),
 		Shortcut(passAndCookie + "transport silent\nheader_up " + leftover),
+		"plugin_routes {\n" + Shortcut(passAndCookie+"transport silent\nheader_up "+leftover) + "}",
 		"vars name Authorization\n" + Shortcut(passAndCookie+"header_up {vars.name} `"+backendKey+"`"),
 		"plugin_routes {\n" + Shortcut(passAndCookie+"header_up "+leftover) + "}",
 		afterTheEdge("plugin_routes [ reverse_proxy" + leftoverProxy + " ]"),

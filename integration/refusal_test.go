@@ -60,12 +60,13 @@ func TestA401IsBlamedOnWhatWasSent(t *testing.T) {
 	gate := StartSite(t, "").Upstream // any upstream that is not the engine
 	gate.Config.Handler = ReplyStatus(401, `{}`)
 	for site, rejections := range map[string]float64{
-		Shortcut(passAndCookie + "header_up Authorization `Bearer another`"):                           0,
-		Shortcut(passAndCookie + "header_up -Authorization"):                                           0,
-		afterTheEdge("request_header Authorization `Bearer another`; reverse_proxy UPSTREAM"):          0,
-		afterTheEdge("forward_auth " + gate.URL + " [ uri /; header_up -Authorization ]; respond 204"): 0,
-		Shortcut(passAndCookie + "header_up " + leftover):                                              1,
-		"plugin_routes {\n" + Shortcut(passAndCookie+"header_up "+leftover) + "}":                      1,
+		Shortcut(passAndCookie + "header_up Authorization `Bearer another`"):                                         0,
+		Shortcut(passAndCookie + "header_up -Authorization"):                                                         0,
+		afterTheEdge("request_header Authorization `Bearer another`; reverse_proxy UPSTREAM"):                        0,
+		afterTheEdge("forward_auth " + gate.URL + " [ uri /; header_up -Authorization ]; respond 204"):               0,
+		"reverse_proxy " + gate.URL + " {\nhandle_response {\n" + afterTheEdge("reverse_proxy "+DeadAddr) + "\n}\n}": 0,
+		Shortcut(passAndCookie + "header_up " + leftover):                                                            1,
+		"plugin_routes {\n" + Shortcut(passAndCookie+"header_up "+leftover) + "}":                                    1,
 	} {
 		t.Log(site)
 		e := StartSite(t, withMetrics+site)

@@ -159,6 +159,9 @@ func TestNoWayThroughTheRoutesLeavesATokenRaw(t *testing.T) {
 		first + "route [ header -*; copy_response ] ] ] ]":            "",
 		first + "route [ header -*; templates; copy_response ] ] ] ]": "",
 
+		// The last reply is no JSON, and the client gets the one before.
+		first + "intercept [ handle_response [ header >Content-Type text/html; copy_response ] ]; reverse_proxy GATE ] ] ]": "",
+
 		// The last reply is content, or there is none, and the client gets the one before.
 		first + "route [ " + dead + " ] ] ] ]":                                                                                          `{"handler":"copy_response"}`,
 		first + "route [ reverse_proxy UPSTREAM [ handle_response [ error 500 ] ] ] ] ] ]":                                              `{"handler":"copy_response"}`,
@@ -176,6 +179,11 @@ func TestNoWayThroughTheRoutesLeavesATokenRaw(t *testing.T) {
 
 	e := startRouting(t, multiline("route [ "+strings.Replace(gate, "EDGE", Block(passAndCookie), 1)+"reverse_proxy"+leftoverProxy+" ]"), nil)
 	e.From(PublicPeer, appToken).WantSealed(SignInReply)
+}
+
+func TestAPluginThatAsksTwiceHidesNoToken(t *testing.T) {
+	e := startRouting(t, behindTheEdge("plugin_buffer; @again header Again 1; reverse_proxy @again GATE", "header_down Content-Type text/html"), nil)
+	e.From(PublicPeer, "Ask-Twice: 1").WantSealed(SignInReply)
 }
 
 // plugin_routes stands in for a cache that has the reply.

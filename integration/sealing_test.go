@@ -88,6 +88,9 @@ func TestCompressedReplies(t *testing.T) {
 		t.Errorf("Content-Encoding: %s", got)
 	}
 
+	e.AnswerWith(ReplyJSON(gzipped(SignInReply), "Content-Encoding: gzip", "Content-Type: "))
+	e.From(PublicPeer).WantSealed(SignInReply)
+
 	for _, c := range []struct{ encoding, body, cause string }{
 		{"br", SignInReply, "Content-Encoding"},
 		{"gzip, gzip", gzipped(gzipped(SignInReply)), "Content-Encoding"},

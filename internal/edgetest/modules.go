@@ -6,6 +6,7 @@ import (
 	"crypto/tls"
 	"io"
 	"net/http"
+	"net/http/httptest"
 	"net/netip"
 	"strings"
 	"sync"
@@ -176,6 +177,7 @@ func (*pluginRoutes) CaddyModule() caddy.ModuleInfo {
 }
 
 // bufferingPlugin is the directive plugin_buffer. Like a cache, it holds a reply and sends it from a reader.
+// With the header Ask-Twice, it first sends the request again, with the header Again, and drops that reply.
 type bufferingPlugin struct{}
 
 func (bufferingPlugin) CaddyModule() caddy.ModuleInfo {
@@ -187,6 +189,10 @@ func (bufferingPlugin) ServeHTTP(w http.ResponseWriter, r *http.Request, next ca
 	recorder := caddyhttp.NewResponseRecorder(w, &body, func(int, http.Header) bool { return true })
 	if err := next.ServeHTTP(recorder, r); err != nil {
 		return err
+	}
+	if r.Header["Ask-Twice"] != nil {
+		r.Header.Set("Again", "1")
+		_ = next.ServeHTTP(httptest.NewRecorder(), r)
 	}
 	w.WriteHeader(recorder.Status())
 	_, err := io.CopyN(w, &body, int64(body.Len()))

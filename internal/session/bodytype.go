@@ -24,7 +24,7 @@ const (
 func (rw *Reply) typeOfBody(seen observation) bodyType {
 	stated := parseType(strings.Join(rw.w.Header()["Content-Type"], ","))
 	sent := stated
-	if len(seen.replies) > 0 || seen.copying {
+	if len(seen.replies) > 0 {
 		sent = parseType(upstreamHeader(rw.placeholders(), "Content-Type"))
 	}
 

@@ -62,6 +62,36 @@ func TestAPathThatBecomesTheSecretIsNamedAndKeepsItsMeaning(t *testing.T) {
 	}
 }
 
+func TestASecretThatHasLostItsBracesIsNamedAndKeepsItsMeaning(t *testing.T) {
+	SetLogLevel(t, "INFO")
+	const path, name = "/etc/caddy-contember/session.secret", "CONTEMBER_EDGE_SESSION_SECRET"
+	t.Setenv("contemberEdgeSessionSecretOfTheShop", SecretA)
+	for _, value := range []string{
+		"file." + path, "env." + name, "{file." + path, "file." + path + "}", "{env." + name, "env." + name + "}", "FILE." + path,
+		"(file." + path + ")", "[env." + name + "]", "<env." + name + ">", "$env." + name, "file://" + path, "env:" + name,
+		"file.the_session_secret_of_the_edge", "env.contember_edge_session_secret",
+		name + "_2026", "$" + name + "_V2", "%" + name + "_V2%", "$contember_edge_session_secret_v2", "contemberEdgeSessionSecretOfTheShop",
+		"$(cat " + path + ")", "@" + path, "secrets/production/session.secret", "$CREDENTIALS_DIRECTORY/session.secret",
+		`C:\ProgramData\Caddy\session secret`,
+	} {
+		t.Log(value)
+		e := StartEdge(t, WithKey+"session_secret `"+value+"`")
+		if wantWarning(t, "session_secret is the name of a file or a variable", "both braces"); strings.Contains(Logs.String(), value) {
+			t.Error("the value is in the log")
+		}
+		sealed := e.SignIn()
+		t.Setenv("MEANING", value)
+		e.Reload(WithKey + "session_secret {env.MEANING}")
+		e.From(PublicPeer, "Authorization: Bearer "+sealed).WantHeader(headerAuthorization, "Bearer "+RawToken)
+	}
+
+	for _, option := range []string{"api_key env.TEST_KEY", WithKey + "session_secret file.session.secret"} {
+		if err := StartEdge(t, "").TryLoad(Config("", Proxied(option))); !strings.Contains(fmt.Sprint(err), "both braces") {
+			t.Errorf("%s gave %v", option, err)
+		}
+	}
+}
+
 func TestSeveralSecretsInOneFileAreNamed(t *testing.T) {
 	random := rand.NewChaCha8([32]byte{})
 	made := func(encode func([]byte) string, size int) string {

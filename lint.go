@@ -30,11 +30,21 @@ func lintSettings(handler caddyhttp.MiddlewareHandler) *lint.Settings {
 			s.Headers = append(s.Headers, headerAuthorization)
 			s.HoldsKey = h.holdsKey
 			s.APIKey = h.APIKey
+			s.SecretFiles = h.secretFiles()
 		}
 		return s
 	default:
 		return nil
 	}
+}
+
+func (h *Handler) secretFiles() (files []lint.SecretFile) {
+	for option, items := range h.secretOptions() {
+		for _, path := range setting.Files(items...) {
+			files = append(files, lint.SecretFile{Option: option, Path: path})
+		}
+	}
+	return files
 }
 
 // holdsKey takes a value as it is written in the config. h may be unprovisioned.

@@ -168,8 +168,13 @@ func (h *Handler) provisionCredentials() error {
 	return nil
 }
 
+// secretOptions returns the values that are written for each option that takes secrets.
+func (h *Handler) secretOptions() map[string][]string {
+	return map[string][]string{"api_key": {h.APIKey}, "public_tokens": h.PublicTokens, "session_secret": h.SessionSecret}
+}
+
 func (h *Handler) warnOfMistakenSecrets() {
-	for option, items := range map[string][]string{"api_key": {h.APIKey}, "public_tokens": h.PublicTokens, "session_secret": h.SessionSecret} {
+	for option, items := range h.secretOptions() {
 		for _, item := range items {
 			value, _ := setting.Secret(item) // any error stops the load
 			if mistake := setting.Mistake(value); mistake != "" {

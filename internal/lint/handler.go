@@ -25,6 +25,7 @@ type handler struct {
 
 	clientIPReader string
 	setsKey        bool         // it sets Authorization to the backend key, as a config from before the edge does
+	choosesFile    bool         // it sets a root or rewrites, and that is what is checked
 	lists          []*routeList // the routes of a block, or the handle_response blocks of a proxy or an intercept
 	upstreams      []string     // of a proxy
 
@@ -62,7 +63,7 @@ func (h *handler) isInResponseRoute() bool {
 // matters reports whether h can change what a check sees.
 func (h *handler) matters() bool {
 	endsRequests := h.answers() || h.name == "file_server" || h.mayRefuse() || h.limitsBody()
-	edits := h.headerOps() != nil || h.strippedPrefix() != "" || h.allowsCaching(false)
+	edits := h.headerOps() != nil || h.strippedPrefix() != "" || h.allowsCaching(false) || h.choosesFile
 	holdsRoutesThatMatter := slices.ContainsFunc(h.lists, func(list *routeList) bool { return len(list.byPrefix) > 0 })
 	return h.isOurs() || h.clientIPReader != "" || endsRequests || edits || holdsRoutesThatMatter
 }

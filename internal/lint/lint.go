@@ -29,6 +29,8 @@ type Settings struct {
 
 	HoldsKey func(value string) bool // the backend key is in a value as the config has it; nil unless Keyed
 	APIKey   string                  // as the config has it
+
+	SecretFiles []SecretFile
 }
 
 // SettingsOf returns nil for a handler that is not ours. Its argument may be unprovisioned.
@@ -42,12 +44,19 @@ type Report struct {
 
 // Check reads a config that is being loaded.
 func Check(app *caddyhttp.App, settingsOf SettingsOf) (report Report) {
+	var secrets []SecretFile
 	for _, server := range app.Servers {
 		report.try(func() {
 			for _, site := range readSites(server, settingsOf) {
+				secrets = site.appendSecretFiles(secrets)
 				report.try(func() { report.checkSite(site) })
 			}
 		})
+	}
+	for _, server := range app.Servers {
+		if secrets != nil {
+			report.try(func() { report.checkServedSecrets(server, secrets, settingsOf) })
+		}
 	}
 	// One site may be on several servers.
 	return Report{withoutRepeats(report.Warnings), withoutRepeats(report.Notes)}

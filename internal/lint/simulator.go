@@ -21,6 +21,8 @@ type sampleRequest struct {
 	keyedBy   *handler // the edge whose key it was given
 	refusedBy *handler // the guard whose error has sent it to the error routes
 	dropped   bool     // a handler after that edge has removed Authorization
+
+	root, fileSystem string // Caddy's variables, for a request for a file
 }
 
 // forEngine reports whether r is as an edge has prepared it.
@@ -64,6 +66,8 @@ func (r sampleRequest) after(h *handler) sampleRequest {
 type simulator struct {
 	site      *site
 	stepsLeft int
+	after     func(sampleRequest, *handler) sampleRequest // as the handler passes it on
+	forFiles  bool                                        // see simulateFileRequests
 
 	// These are about the branch that is being followed.
 	assumptions map[string]bool     // by condition
@@ -73,21 +77,32 @@ type simulator struct {
 	status      int                 // of the error that it is handling, if that is known
 }
 
-// simulate notes at each handler what got to it. It reports false if it ran out of steps, or a named route was not read.
-func simulate(site *site) bool {
-	s := &simulator{
+func newSimulator(site *site) *simulator {
+	return &simulator{
 		site:        site,
 		stepsLeft:   stepsPerSite + stepsPerHandler*len(site.handlers),
+		after:       sampleRequest.after,
 		assumptions: make(map[string]bool),
 		groups:      make(map[string]bool),
 		pathAt:      make(map[*handler]string),
 	}
-	for _, path := range samplePaths(site) {
-		s.runRoutes(site.routes, 0, sampleRequest{sent: path, path: path}, ignore)
-		s.runErrorRoutes(path, nil, 0)
+}
+
+// run notes at each handler what got to it. It reports false if it ran out of steps, or a named route was not read.
+func (s *simulator) run(paths []string) bool {
+	for _, path := range paths {
+		r := sampleRequest{sent: path, path: path}
+		s.runRoutes(s.site.routes, 0, r, ignore)
+		s.runErrorRoutes(r, nil, 0)
 	}
-	hasUnreadRoute := slices.ContainsFunc(site.handlers, func(h *handler) bool { return h.name == "invoke" && h.lists == nil })
-	if s.stepsLeft > 0 && !hasUnreadRoute {
+	hasUnreadRoute := slices.ContainsFunc(s.site.handlers, func(h *handler) bool { return h.name == "invoke" && h.lists == nil })
+	return s.stepsLeft > 0 && !hasUnreadRoute
+}
+
+// simulate runs the sample requests of a site, and reports what run does.
+func simulate(site *site) bool {
+	s := newSimulator(site)
+	if s.run(samplePaths(site)) {
 		return true
 	}
 	// What is wrong within the route of one of our handlers can still be found.
@@ -103,10 +118,11 @@ func simulate(site *site) bool {
 
 func ignore(sampleRequest) {}
 
-func (s *simulator) runErrorRoutes(path string, refusedBy *handler, status int) {
-	r := sampleRequest{sent: path, path: path, refusedBy: refusedBy}
-	if first := s.site.ours[0]; !first.route.inErrors {
-		r.resolver = first // it has usually run by then
+// runErrorRoutes takes the request as it was at the error. Only its variables last.
+func (s *simulator) runErrorRoutes(failed sampleRequest, refusedBy *handler, status int) {
+	r := sampleRequest{sent: failed.sent, path: failed.sent, refusedBy: refusedBy, root: failed.root, fileSystem: failed.fileSystem}
+	if ours := s.site.ours; len(ours) > 0 && !ours[0].route.inErrors {
+		r.resolver = ours[0] // it has usually run by then
 	}
 	s.status = status
 	s.runRoutes(s.site.errors, 0, r, ignore)
@@ -168,13 +184,16 @@ func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(
 	}
 	for _, status := range h.errorStatuses() {
 		if !h.route.inErrors {
-			s.runErrorRoutes(r.sent, h, status)
+			s.runErrorRoutes(r, h, status)
 		} else if r.refusedBy != nil && r.refusedBy.guardName() == h.guardName() {
 			return // it is refused again
 		}
 	}
+	if s.forFiles && h.answers() && !h.route.inErrors { // it may fail, and the error routes get its root
+		s.runErrorRoutes(r, nil, 0)
+	}
 
-	r = r.after(h)
+	r = s.after(r, h)
 	rest := func(r sampleRequest) { s.runHandlers(handlers[1:], r, next) }
 	for _, list := range h.lists {
 		if h.name == "intercept" { // nothing follows its routes
@@ -254,8 +273,8 @@ func (s *simulator) matchAll(set []*matcher, path string) (matches bool, unknown
 				return false, unknown
 			}
 		// Samples are made only from the start of a regular expression, so they stand in for the paths
-		// that match it. The engine's paths stand only for themselves.
-		case m.pathRegexp != nil && enginePath.MatchString(path):
+		// that match it. The paths of the engine and of files stand only for themselves.
+		case m.pathRegexp != nil && (s.forFiles || enginePath.MatchString(path)):
 			if !m.pathRegexp.MatchString(path) {
 				return false, nil
 			}

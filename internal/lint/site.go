@@ -57,6 +57,18 @@ func (s *site) holdsKey(value string) bool {
 	return slices.ContainsFunc(s.ours, func(h *handler) bool { return h.settings.HoldsKey != nil && h.settings.HoldsKey(value) })
 }
 
+// appendSecretFiles adds those of the site that files lacks.
+func (s *site) appendSecretFiles(files []SecretFile) []SecretFile {
+	for _, h := range s.ours {
+		for _, file := range h.settings.SecretFiles {
+			if !slices.Contains(files, file) {
+				files = append(files, file)
+			}
+		}
+	}
+	return files
+}
+
 // siteLabel has the scheme, since one host often has a second site that only redirects to HTTPS.
 func siteLabel(server *caddyhttp.Server, r *route) (label string) {
 	scheme := "http://"

@@ -91,6 +91,7 @@ type routeReader struct {
 	invoked    int      // the named routes so far
 	count      int      // the handlers so far
 	inErrors   bool
+	forFiles   bool // the routes are for simulateFileRequests
 }
 
 func (rr *routeReader) read(sources caddyhttp.RouteList) *routeList {
@@ -127,6 +128,7 @@ func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler, 
 		earlier:  make(map[*handler]string),
 	}
 	h.clientIPReader = clientIPReader(h, config)
+	h.choosesFile = rr.forFiles && choosesFile(module)
 	r.handlers = append(r.handlers, h)
 	rr.count++
 

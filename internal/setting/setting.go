@@ -42,6 +42,18 @@ func Expand(setting string) (string, error) {
 	return text, errors.Join(errs...)
 }
 
+// Files returns the paths that Expand reads for settings.
+func Files(settings ...string) (paths []string) {
+	for _, setting := range settings {
+		for _, placeholder := range placeholderPattern.FindAllString(setting, -1) {
+			if path, ok := strings.CutPrefix(placeholder[1:len(placeholder)-1], "file."); ok {
+				paths = append(paths, path)
+			}
+		}
+	}
+	return paths
+}
+
 // withRemedy takes the result of reading a file, which a service does as another user and in another folder than its operator.
 func withRemedy(err error, path string) error {
 	switch {

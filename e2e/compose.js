@@ -5,13 +5,13 @@ import path from 'node:path'
 import { it } from 'node:test'
 import { graphql, randomIP, signIn } from './lib/api.js'
 import { composeProject, readCompose, Services } from './lib/compose.js'
-import { codeBlocks, withAddresses } from './lib/docs.js'
+import { codeBlocks, firstLink, withAddresses } from './lib/docs.js'
 import { startCaddy } from './lib/edge.js'
 import { freePort, scratch, shell } from './lib/processes.js'
 
 const [, composeCommands] = codeBlocks('docs/deployment.md', 'Docker Compose', 'sh')
-const [upgrade, findRows] = codeBlocks('docs/upgrading.md', 'Upgrade the Compose example', 'sh')
-const [separate, prove, setAside] = codeBlocks('docs/upgrading.md', 'Separate two projects', 'sh')
+const [upgrade, findRows] = codeBlocks('examples/compose/README.md', 'Upgrade the Compose example', 'sh')
+const [separate, prove, setAside] = codeBlocks('examples/compose/README.md', 'Separate two projects', 'sh')
 
 /** Starts a deployment in which all projects have one database. The first has a note, which all can read. */
 async function oneDatabase(t, first, ...others) {
@@ -65,7 +65,7 @@ export default ({ engine, admin, needs22 }) => {
 		const services = await oneDatabase(t, ...slugs)
 		const person = await services.admin.createPerson()
 		const [, heading, page] = (await services.type('docker compose up')).output.match(/Follow "([^"]*)" in (\S+?\.md)/)
-		await services.run(codeBlocks(page, heading, 'sh')[0])
+		await services.run(codeBlocks(firstLink(page, heading), heading, 'sh')[0])
 		await services.run(upgrade) // a second time
 		await services.createProject('wiki')
 		await services.createProject('contember')

@@ -60,7 +60,7 @@ func TestAGuardsErrorThatReachesAKeyedEdgeIsNamed(t *testing.T) {
 
 // standbyLines are those of the manual's recipe that are for reverse_proxy, as a warning lists them.
 func standbyLines(t *testing.T) string {
-	lines := strings.Split(manualsBlock(t, "configuration.md", "### A standby engine"), "\n\t")
+	lines := strings.Split(manualsBlock(t, "configuration.md", "## A standby engine"), "\n\t")
 	return strings.TrimSuffix(strings.Join(lines[2:], ", "), "\n}\n") + "."
 }
 
@@ -73,7 +73,7 @@ func manualsStandby(t *testing.T, e *Edge, primary string) string {
 	t.Cleanup(standby.Close)
 	t.Cleanup(func() { e.Load(Config("", "")) }) // which ends the checks
 	return strings.NewReplacer("engine:4000", primary, "standby:4000", standby.Listener.Addr().String(), "api_key {file.contember.key}", flagSessions).
-		Replace(manualsBlock(t, "configuration.md", "### A standby engine"))
+		Replace(manualsBlock(t, "configuration.md", "## A standby engine"))
 }
 
 func TestTheManualsStandbyRepeatsNoRequestThatAnEngineHasGot(t *testing.T) {

@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict'
 import fs from 'node:fs'
+import path from 'node:path'
 
 function readSection(page, heading) {
 	const text = fs.readFileSync(`../${page}`, 'utf8')
@@ -17,6 +18,9 @@ export function codeBlocks(page, heading, language) {
 	assert.ok(blocks.length, `"${heading}" has no ${language} block`)
 	return blocks.map(([, indent, , code]) => code.replace(new RegExp(`^${indent}`, 'gm'), ''))
 }
+
+/** Returns the page to which the first link in a section leads. */
+export const firstLink = (page, heading) => path.join(path.dirname(page), readSection(page, heading).match(/\]\(([^)#]+)/)[1])
 
 /** Replaces the manual's made-up addresses with real ones. */
 export const withAddresses = (text, engine, edge) => text

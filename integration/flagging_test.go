@@ -131,6 +131,13 @@ func TestAFallbackGetsTheWholeBody(t *testing.T) {
 	}
 }
 
+func TestASubroutesErrorRouteGetsTheWholeBody(t *testing.T) {
+	e := startEcho(t, "")
+	e.EditJSON = addErrorRoute(`{"handler":"reverse_proxy","upstreams":[{"dial":"` + e.Upstream.Listener.Addr().String() + `"}]}`)
+	e.Load(Config("", "route {\n"+Block(flagSessions)+multiline("route [ reverse_proxy "+DeadAddr+" [ rewrite /tenant ] ] ]")))
+	e.PostTo("/login", signInBody).WantBody(signInBody)
+}
+
 func TestAStandbyUpstreamGetsTheWholeBody(t *testing.T) {
 	startEcho(t, "contember_proxy "+DeadAddr+" UPSTREAM {\nlb_policy first\nlb_retries 1\nfail_duration 30s\n"+flagSessions+"}").
 		Post(signInBody).WantBody(flaggedBody)

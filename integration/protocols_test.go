@@ -51,6 +51,15 @@ func startTLSSite(t *testing.T, globals, site string) (*Edge, *tls.Config) {
 	return e, &tls.Config{ServerName: "example.com", RootCAs: roots}
 }
 
+// Caddy tells a plugin of no HTTP/3 connection.
+func TestTheFirstRequestMayComeOverHTTP3(t *testing.T) {
+	e, config := startTLSSite(t, "", Shortcut(WithKey+toContent))
+	e.AnswerWith(ReplyJSON(contentReply))
+	h3 := &http3.Transport{TLSClientConfig: config}
+	defer h3.Close()
+	e.Do(&http.Client{Transport: h3}, "POST", "https://"+e.Addr+"/graphql").WantBody(contentReply)
+}
+
 func TestHTTPVersions(t *testing.T) {
 	e, config := startTLS(t, WithKey+"trust_private off")
 	h3 := &http3.Transport{TLSClientConfig: config.Clone()}

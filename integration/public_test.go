@@ -53,6 +53,9 @@ func TestASignInWithAnUnlistedTokenIsNamed(t *testing.T) {
 			wantWarning(t, "public_tokens")
 		}
 	}
+	startEcho(t, Shortcut(flagSessions+"rewrite /tenant")).PostTo("/login", signInBody, appToken).WantBody(signInBody)
+	LogLine(t, "a sign-in came with a token of its own")
+
 	startEcho(t, Shortcut(WithKey)).Post(signInBody, appToken).WantBody(signInBody)
 	wantWarning(t)
 

@@ -4,6 +4,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -94,6 +95,7 @@ func TestARewriteToTheTenantAPIAsksForAWholeReply(t *testing.T) {
 	for _, site := range []string{
 		Shortcut(passAndCookie + "rewrite /tenant\nheader_up " + leftover),
 		afterTheEdge("rewrite * /tenant; reverse_proxy" + leftoverProxy),
+		"contember_proxy " + DeadAddr + " UPSTREAM {\n" + passAndCookie + "rewrite /tenant\nlb_policy round_robin\nlb_retries 2\nheader_up " + leftover + "\n}",
 	} {
 		e := startRouting(t, site, nil)
 		for _, credential := range []string{"A: 1", appToken} {
@@ -104,6 +106,12 @@ func TestARewriteToTheTenantAPIAsksForAWholeReply(t *testing.T) {
 			x.WantHeader("Upgrade")
 		}
 	}
+
+	// Behind an intercept, a compressed file could not be told from the engine's body.
+	root := filepath.Dir(WriteFile(t, filepath.Join(t.TempDir(), "page.txt"), "a page"))
+	WriteFile(t, filepath.Join(root, "page.txt.br"), "compressed")
+	const page = "intercept [ handle_response [ header -Content-*; file_server [ status 404; precompressed br; root "
+	startRouting(t, behindTheEdge(page+root+" ] ] ]", ""), nil).Send(PublicPeer, "GET /page.txt", "Accept-Encoding: br").WantBody("a page")
 
 	// encode chooses before any proxy sends.
 	e := startRouting(t, behindTheEdge("encode zstd [ minimum_length 1 ]", ""), nil)
@@ -192,7 +200,9 @@ func TestAPluginMayAnswerForTheEngine(t *testing.T) {
 	e := StartSite(t, layout(cached+" ] ]"))
 	e.Send(PublicPeer, "GET /content/a/b").WantBody(SignInReply)
 	e.Send(PublicPeer, "GET /tenant").WantSealed(SignInReply)
-	StartSite(t, layout(cached+"rewrite /tenant ] ]")).Send(PublicPeer, "GET /content/a/b").WantSealed(SignInReply)
+	for _, site := range []string{cached + "rewrite /tenant ] ]", strings.Replace(cached, "reverse_proxy", "rewrite * /tenant; reverse_proxy", 1) + " ] ]"} {
+		StartSite(t, layout(site)).Send(PublicPeer, "GET /content/a/b").WantSealed(SignInReply)
+	}
 
 	// It may keep its entries in files.
 	e = StartSite(t, layout("route [ EDGE; plugin_routes [ rewrite * /version.json; file_server [ root "+writeOwnBodies(t)+" ] ] ]"))

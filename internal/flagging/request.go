@@ -67,7 +67,10 @@ func flagBody(r *http.Request, flag func([]byte) ([]byte, bool)) (unread io.Read
 	r.Body = unread
 	if flagged, ok := flag(body); ok && err == nil {
 		r.Body, r.ContentLength, r.TransferEncoding = &replacedBody{bytes.NewReader(flagged)}, int64(len(flagged)), nil
-		r.Header["Content-Length"] = []string{strconv.Itoa(len(flagged))}
+		// A proxy with request_buffers retries with its first body, but with the same headers, which may be in use.
+		if length := strconv.Itoa(len(flagged)); r.Header.Get("Content-Length") != length {
+			r.Header["Content-Length"] = []string{length}
+		}
 	}
 	return unread
 }

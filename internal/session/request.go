@@ -42,8 +42,9 @@ func (rw *Reply) Prepare() (unread io.ReadCloser) {
 
 // Sending takes each attempt of a proxy after the edge.
 func (rw *Reply) Sending(attempt proxies.Attempt) (unread io.ReadCloser) {
-	rw.upstreams.add(attempt, rw.placeholders(), rw.w.Header())
-	if rw.middleware.Keyring != nil {
+	// A retry has the headers of the first attempt, which the transport may still be reading.
+	isRetry := rw.upstreams.add(attempt, rw.placeholders(), rw.w.Header())
+	if rw.middleware.Keyring != nil && !isRetry {
 		rw.askForWholeReply(attempt.Request, true)
 	}
 	if rw.flaggedAtEdge {

@@ -60,17 +60,18 @@ func (l *upstreamLog) start(placeholders *caddy.Replacer, headers http.Header) {
 	l.viaLines = int32(len(headers["Via"])) //nolint:gosec // No reply has 2³¹ lines.
 }
 
-// add takes the next attempt. headers are those of the client's reply.
-func (l *upstreamLog) add(attempt proxies.Attempt, placeholders *caddy.Replacer, headers http.Header) {
+// add takes the next attempt, and reports whether it is a retry. headers are those of the client's reply.
+func (l *upstreamLog) add(attempt proxies.Attempt, placeholders *caddy.Replacer, headers http.Header) (isRetry bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	isRetry := attempt == l.latest // the proxy has dropped any reply that it had
+	isRetry = attempt == l.latest // the proxy has dropped any reply that it had
 	if reply, ok := l.latestReply(placeholders); ok && !isRetry {
 		l.earlier = append(l.earlier, reply)
 	}
 	l.copiedEarlier = l.hasCopied(placeholders)
 	l.latest = attempt
 	l.start(placeholders, headers)
+	return isRetry
 }
 
 func (l *upstreamLog) latestReply(placeholders *caddy.Replacer) (reply upstreamReply, ok bool) {

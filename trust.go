@@ -79,7 +79,7 @@ func loadRanges(items []string, observer *observe.Observer) (ranges []netip.Pref
 	}
 	if empty != nil {
 		observer.Warn("a file or a variable of trusted_proxies has no range in it, so your proxies will be recorded as the "+
-			"clients; fill the file and run caddy reload --force, or set the variable and restart", zap.Strings("empty", empty))
+			"clients; fill the file and reload (caddy reload --force, or under systemd systemctl reload caddy), or set the variable and restart", zap.Strings("empty", empty))
 	}
 	return ranges, nil
 }

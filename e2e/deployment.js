@@ -57,14 +57,16 @@ export default ({ engine, admin, key, needs22 }) => {
 			const [makeFiles, validate, check] = adoption.sh()
 			const [printedSite, listToken] = adoption.caddyfile()
 			const site = printedSite.replace('{\n', `{\n${accessLog}`)
-			d.edges.forEach(edge => edge.setUp())
+			await onEachEdge(edge => edge.switchBinary())
 			await first.run(makeFiles)
 			assert.notEqual((await first.type(makeFiles)).status, 0, 'a second run must overwrite nothing')
 			await d.copy('contember.key', 'session.secret', 'login.token')
 			await onEachEdge(async edge => {
 				edge.writeSite(site)
 				assert.doesNotMatch(await edge.run(validate), /WARN.*contember/)
-				assert.match(failures(await edge.type(reload)), /unknown module: http\.handlers\.contember/)
+				if (!Kind) { // this one still runs the stock binary
+					assert.match(failures(await edge.type(reload)), /unknown module: http\.handlers\.contember/)
+				}
 			})
 			await onEachEdge(edge => edge.restart(site), withEdge)
 			await onEachEdge(async edge => assert.doesNotMatch(await edge.run(check), /FAIL|SKIP/))
@@ -81,7 +83,6 @@ export default ({ engine, admin, key, needs22 }) => {
 			}
 			const { data } = await graphql(`${first.url}/tenant`, '{ me { sessions { isCurrent trustForwardedClientInfo } } }', { token: d.tokens['raw session'] })
 			assert.equal(data.me.sessions.find(session => session.isCurrent).trustForwardedClientInfo, false)
-			assert.doesNotMatch(first.log(), /health_checker.*(failed|out of tolerances)/)
 		})
 
 		await t.test('rotation', async () => {

@@ -5,7 +5,9 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { graphql, randomIP, signIn, signInMutation } from './lib/api.js'
 import { codeBlocks, withAddresses } from './lib/docs.js'
 import { newFolder, startCaddy, startSite } from './lib/edge.js'
-import { freePort, shell } from './lib/processes.js'
+import { engineSettings, randomToken, startEngine, startPostgres } from './lib/engine.js'
+import { adoption, rollback } from './lib/manual.js'
+import { freePort, shell, start } from './lib/processes.js'
 
 export default ({ engine, admin, key, needs22 }) => {
 	/** An operator's folder, the URL that its edge will have, and a key made by the README's command. */
@@ -13,12 +15,12 @@ export default ({ engine, admin, key, needs22 }) => {
 		const [dir, url] = [newFolder(), `http://127.0.0.1:${await freePort()}`]
 		const local = text => withAddresses(text, engine.url, url)
 		const run = (commands, env) => shell(local(commands), dir, { CONTEMBER_ADMIN_TOKEN: engine.rootToken, ...env })
-		const [setUp, start] = codeBlocks('README.md', 'Put it in front of an engine', 'sh')
+		const [setUp, runAndCheck] = codeBlocks('README.md', 'Put it in front of an engine', 'sh')
 		await run(setUp.match(/^\.\/caddy contember create-key.*/m)[0])
 		return {
 			dir, url, run, local,
 			site: codeBlocks('README.md', 'Put it in front of an engine', 'caddyfile')[0],
-			check: flags => run(`${start.match(/^\.\/caddy contember check.*/m)[0]} ${flags ?? ''}`),
+			check: flags => run(`${runAndCheck.match(/^\.\/caddy contember check.*/m)[0]} ${flags ?? ''}`),
 		}
 	}
 
@@ -43,12 +45,46 @@ export default ({ engine, admin, key, needs22 }) => {
 	it('has alerts that promtool accepts, on series that the edge serves', async () => {
 		const [rules] = codeBlocks('docs/operations.md', 'Alerts', 'yaml')
 		const dir = newFolder({ 'rules.yml': rules })
-		assert.match(await shell('promtool check rules rules.yml', dir), /SUCCESS: 3 rules/)
+		assert.match(await shell('promtool check rules rules.yml', dir), /SUCCESS: 4 rules/)
 		const url = await startSite(`metrics /metrics\ncontember_proxy ${engine.url}`)
 		const metrics = await (await fetch(`${url}/metrics`)).text()
 		for (const series of rules.match(/caddy_[^[]+/g)) {
 			assert.ok(metrics.includes(`\n${series} `), series)
 		}
+	})
+
+	it('serves as soon as a late engine is up, and alerts while that is down', async t => {
+		const [rules, scraping] = codeBlocks('docs/operations.md', 'Alerts', 'yaml')
+		const [port, monitoringPort, prometheusPort, edgePort] = [await freePort(), await freePort(), await freePort(), await freePort()]
+		const dir = newFolder({
+			'rules.yml': rules,
+			'prometheus.yml': `global: {scrape_interval: 500ms, evaluation_interval: 500ms}\nrule_files: [rules.yml]\n${scraping}`
+				.replace('engine:4001', `127.0.0.1:${monitoringPort}`),
+			'contember.key': key,
+			'session.secret': randomToken(),
+		})
+		const sites = [adoption, rollback].map(({ caddyfile }, i) => withAddresses(caddyfile()[0], `127.0.0.1:${port}`, `http://site${i}.test:${edgePort}`))
+		const edge = await startCaddy(sites.join(''), {}, { dir })
+		const prometheus = await start('prometheus', ['--config.file=prometheus.yml', '--storage.tsdb.path=data', `--web.listen-address=127.0.0.1:${prometheusPort}`],
+			{ cwd: dir }, 'ready to receive web requests')
+		t.after(() => Promise.all([edge.stop(), prometheus.stop()]))
+		async function wantAlerts(names) {
+			let active
+			for (let tries = 0; tries < 300 && String(active) !== String(names); tries++) {
+				await sleep(100)
+				active = (await (await fetch(`http://127.0.0.1:${prometheusPort}/api/v1/alerts`)).json()).data.alerts.map(alert => alert.labels.alertname)
+			}
+			assert.deepEqual(active, names)
+		}
+
+		await wantAlerts(['EngineDown'])
+		const late = await startEngine({ ...await engineSettings(await startPostgres()), CONTEMBER_PORT: port, CONTEMBER_MONITORING_PORT: monitoringPort })
+		for (const host of ['site0.test', 'site1.test']) {
+			assert.equal(await shell(`curl -so /dev/null -w '%{http_code}' -H 'Host: ${host}' http://127.0.0.1:${edgePort}/health`, dir), '200')
+		}
+		await wantAlerts([])
+		await late.stop()
+		await wantAlerts(['EngineDown'])
 	})
 
 	it("leads from an audit entry to that session's requests", needs22, async () => {

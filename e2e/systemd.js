@@ -4,12 +4,15 @@ import fs from 'node:fs'
 import { it } from 'node:test'
 import { graphql } from './lib/api.js'
 import { codeBlocks } from './lib/docs.js'
-import { adoption, deployments, failures, open, plainSite, readmeSite, reload, rotationSteps } from './lib/manual.js'
-import { SystemdMachine, serviceUser } from './lib/systemd.js'
+import { stockCaddy } from './lib/edge.js'
+import { adoption, deployments, failures, keyOf, open, plainSite, readmeSite, reload, rotationSteps } from './lib/manual.js'
+import { SystemdMachine, packageUnits, serviceUser } from './lib/systemd.js'
 
 const upgrade = ['docs/upgrading.md', 'Move the secrets out of /etc/caddy']
 const [copySecrets, cleanUp, searchHistory, disableToken] = codeBlocks(...upgrade, 'sh')
 const [, validate] = adoption.sh()
+const [installNew, goBack] = codeBlocks('docs/operations.md', 'Upgrade under systemd', 'sh')
+const servedSecret = /a file_server serves \S+contember\.key/
 
 // Users have units with these additions. Never change them.
 const newBinary = `ExecStart=
@@ -62,6 +65,72 @@ export default context => {
 		assert.equal(await first.statusOf('/public.txt'), 200)
 	})
 
+	it("drops the package's check and the operator's earlier lines, and runs those below ours", needsRoot, async t => {
+		const d = await openDeployment(t, SystemdMachine)
+		const [first] = d.edges
+		const ours = first.dropIn
+		const own = name => `ExecStartPre=/bin/touch /var/lib/caddy/${name}\n`
+		first.dropIn = own('above') + ours + own('below')
+		await first.run('systemctl restart caddy')
+		assert.deepEqual(['above', 'below'].map(name => fs.existsSync(first.path(`/var/lib/caddy/${name}`))), [false, true])
+		await d.wantAccess(open)
+
+		first.dropIn = ours.replace('ExecStartPre=\n', '')
+		assert.match(failures(await first.type('systemctl restart caddy')), /unrecognized directive: contember_proxy/)
+	})
+
+	it("validates with the unit's variables, and with no others", needsRoot, async t => {
+		const d = await openDeployment(t, SystemdMachine)
+		const [first] = d.edges
+		const ours = first.dropIn
+		first.edit(/api_key .*/, 'api_key {env.CONTEMBER_API_KEY}\nforwarder {env.EDGE_NAME}')
+		fs.writeFileSync(first.path('/etc/caddy/variables'), `CONTEMBER_API_KEY=${keyOf(first)}\n`, { mode: 0o600 })
+		first.dropIn = `${ours}Environment="EDGE_NAME=edge one"\n`
+		assert.match(failures(await first.type(`export CONTEMBER_API_KEY=a\n${validate}`)), /CONTEMBER_API_KEY} is empty or not set/)
+		first.dropIn += 'EnvironmentFile=/etc/caddy/variables\n'
+		await first.run(`${validate.trim()} && systemctl restart caddy`)
+		await d.wantAccess(open)
+	})
+
+	it('upgrades the binary, and goes back', needsRoot, async t => {
+		const d = await openDeployment(t, SystemdMachine)
+		const [first] = d.edges
+		const installed = () => fs.readFileSync(first.path('/usr/local/bin/caddy'), 'utf8')
+		const old = installed()
+		const install = build => {
+			fs.writeFileSync(first.path('/root/caddy'), build)
+			return first.run(`(cd ~ && ${installNew.trim()} && ${installNew.trim()})`) // a second time loses nothing
+		}
+
+		await install(`#!/bin/sh\nexec ${stockCaddy} "$@"`) // built without the plugin
+		assert.match(failures(await first.type(validate)), /unrecognized directive/)
+		await d.wantAccess(open)
+		await first.run(goBack)
+		assert.equal(installed(), old)
+		await d.wantAccess(open)
+
+		await install(`${old} # newer`)
+		await first.run(`${validate.trim()} && systemctl restart caddy`)
+		const version = (await first.run('./caddy contember version')).trim()
+		assert.ok(first.log().includes(`"msg":"loading caddy-contember","version":"${version}"`), version)
+		await d.wantAccess(open)
+		await first.run(goBack)
+		assert.equal(installed(), old)
+		await d.wantAccess(open)
+	})
+
+	it('is advised by disable-key of a reload that works', needsRoot, async t => {
+		const d = await openDeployment(t, SystemdMachine)
+		const steps = rotationSteps(d).map(([, step]) => step)
+		for (const step of steps.slice(0, -2)) {
+			await step()
+		}
+		const [, advice] = failures(await steps.at(-1)()).match(/under systemd with (.*?)\./)
+		await d.edges[1].run(`mv --backup=numbered contember.key.new contember.key && ${advice}`)
+		assert.equal(failures(await steps.at(-1)()), '')
+		await d.wantAccess(open)
+	})
+
 	for (const [name, { dropIn, keyFile }] of Object.entries(earlierLayouts)) {
 		it(`keeps a unit with ${name} working, and moves on from it`, needsRoot, async t => {
 			const d = await openDeployment(t, SystemdMachine)
@@ -71,15 +140,20 @@ export default context => {
 				fs.renameSync(edge.file('contember.key'), oldKey)
 				fs.writeFileSync(edge.path('/etc/caddy/other.secret'), 'of another service')
 				fs.symlinkSync(edge.path('/usr/local/bin/caddy'), edge.path('/etc/caddy/caddy'))
-				Object.assign(edge, { dropIn, followsManual: false })
+				Object.assign(edge, { dropIn, followsManual: false, packageUnit: packageUnits.debian, roots: 'root /docs/* /etc/caddy\n' })
 				await edge.restart(readmeSite.replace('{file.contember.key}', () => keyFile))
 				await edge.systemctlReload()
 				await d.wantAccess(open)
 				assert.equal(await edge.statusOf('/contember.key'), name === 'WorkingDirectory' ? 200 : 404)
+				assert.equal(servedSecret.test(edge.log()), name === 'WorkingDirectory')
 
+				// Step 1 is left out at first, and the warning stops the operator.
 				await edge.run(copySecrets)
+				edge.followsManual = true
+				assert.match(await edge.edit(/api_key .*/, 'api_key {file.contember.key}').run(validate), servedSecret)
+				assert.doesNotMatch(await edge.edit(/file_server/, `${codeBlocks(...upgrade, 'caddyfile')[0]}$&`).run(validate), /file_server/)
 				edge.setUp()
-				await edge.edit(/api_key .*/, 'api_key {file.contember.key}').run(`${validate.trim()} && systemctl restart caddy`)
+				await edge.run('systemctl restart caddy')
 				const stillOwned = await edge.run(cleanUp)
 				assert.equal(stillOwned.includes('shared.pem'), name === 'WorkingDirectory')
 				fs.chownSync(edge.path('/etc/caddy/shared.pem'), uid, uid)

@@ -39,7 +39,7 @@ func TestDisableKey(t *testing.T) {
 		{&fakeEngine{adminIsSession: true}, "key-4", "Disabled the key key-4", "key-4"},
 		{&fakeEngine{}, "--edge EDGE key-2", "already disabled", ""},
 
-		{&fakeEngine{}, "--edge OTHER --edge EDGE key-1", "error: EDGE/tenant still uses the key key-1.*caddy reload --force", ""},
+		{&fakeEngine{}, "--edge OTHER --edge EDGE key-1", "error: EDGE/tenant still uses the key key-1.*caddy reload --force.*systemctl reload caddy", ""},
 		{&fakeEngine{}, "--edge EDGE key-4", "error: .*is that of CONTEMBER_ADMIN_TOKEN", ""},
 		{&fakeEngine{}, "--yes key-4", "error: .*is that of CONTEMBER_ADMIN_TOKEN", ""},
 		{&fakeEngine{}, "--yes --edge EDGE key-1", "error: .*still uses", ""},

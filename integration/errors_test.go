@@ -1,6 +1,8 @@
 package integration
 
 import (
+	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -40,5 +42,22 @@ func TestTheManualsErrorRouteForADeadEngine(t *testing.T) {
 	if x.Header.Get("Access-Control-Allow-Origin") != "*" || preflight.Header.Get("Access-Control-Allow-Origin") != "*" ||
 		preflight.Status != 204 || !strings.Contains(preflight.Header.Get("Access-Control-Allow-Headers"), "Authorization") {
 		t.Errorf("got %v after %d %v", x.Header, preflight.Status, preflight.Header)
+	}
+}
+
+func TestTheManualsCORSHeaderReachesTheEdgesOwnErrors(t *testing.T) {
+	line := regexp.MustCompile("`(header >Access-Control-Allow-Origin (.*?))`").FindStringSubmatch(ReadFile(t, "../docs/troubleshooting.md"))
+	e := StartSite(t, line[1]+"\n"+Shortcut(cookieMode))
+	wantWarning(t)
+	e.AnswerWith(ReplyJSON("{", "Access-Control-Allow-Origin: *"))
+	for status, x := range map[int]Exchange{
+		200: e.Send(PublicPeer, "POST /content/a/b"),
+		400: e.Send(PublicPeer, "POST /content/a%2fb"),
+		401: e.From(PublicPeer, "Authorization: Bearer cseal1_00"),
+		502: e.From(PublicPeer),
+	} {
+		if x.Status != status || !slices.Equal(x.Header["Access-Control-Allow-Origin"], line[2:]) {
+			t.Errorf("got %d %v in place of %d", x.Status, x.Header, status)
+		}
 	}
 }

@@ -13,7 +13,7 @@ import (
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
-// guarantees has a test for each line under "Guaranteed" in docs/security.md, by its words in bold.
+// guarantees has a test for each line under "Enforced" and "Resting on a warning" in docs/security.md, by its words in bold.
 // Each is run for a route to the engine in a generated site.
 var guarantees = map[string]func(*probe){
 	"A client cannot choose its address.": func(p *probe) {
@@ -36,21 +36,35 @@ var guarantees = map[string]func(*probe){
 		}
 	},
 
-	"A client cannot forge or remove the edge's headers": func(p *probe) {
-		x := p.send(PublicPeer, "X-Contember-Client-Ip: "+ForgedIP, "User-Agent: real", "x-contember-client-ip: "+ForgedIP, "X-CONTEMBER-CLIENT-IP: "+ForgedIP,
-			"X-Contember-Client-User-Agent: forged", "X-Contember-Client-Geo-Country: KP",
-			"Connection: X-Contember-Client-IP, x-contember-client-user-agent, Authorization")
-		if r := x.Upstream; r != nil {
-			for name, want := range map[string][]string{
-				headerClientIP: {PublicPeer}, headerClientUserAgent: {"real"}, headerCountry: nil, headerAuthorization: {backendKey},
-			} {
-				p.want(slices.Equal(r.Header[name], want), because(true, " changes ", name, "after the edge has set it"))
-			}
-			p.want(len(r.Trailer) == 0)
+	"A client's own `X-Contember-Client-*` headers never reach the engine": func(p *probe) {
+		if r := p.sendForged().Upstream; r != nil {
+			p.want(!strings.Contains(fmt.Sprint(r.Header), ForgedIP) && r.Header.Get(headerClientUserAgent) != "forged")
+			p.want(r.Header[headerCountry] == nil && len(r.Trailer) == 0)
 		}
 	},
 
-	"The backend key and opened sessions go only to the next handler.": func(p *probe) {
+	"The engine gets the edge's headers": func(p *probe) {
+		if r := p.sendForged("Connection: X-Contember-Client-IP, x-contember-client-user-agent, Authorization").Upstream; r != nil {
+			for name, want := range map[string][]string{
+				headerClientIP: {PublicPeer}, headerClientUserAgent: {"real"}, headerAuthorization: {backendKey},
+			} {
+				p.want(slices.Equal(r.Header[name], want), because(true, " changes ", name, "after the edge has set it"))
+			}
+		}
+	},
+
+	"The key and opened sessions are only in a copy of the request.": func(p *probe) {
+		if strings.Contains(p.site.text, leftoverKey) || strings.Contains(p.site.text, "reverse_proxy @bearer") {
+			return // the site hands the key around itself, or has a matcher that sees the copy
+		}
+		start := len(Logs.String())
+		for _, headers := range [][]string{nil, {sealedSession}, {"X-Mark: 1"}, nil} {
+			x := p.send(PublicPeer, "", headers...)
+			p.want(!hasSecret(fmt.Sprint(x.Header) + x.Body + Logs.String()[start:]))
+		}
+	},
+
+	"The backend key and opened sessions go only to the engine": func(p *probe) {
 		if strings.Contains(p.site.text, leftoverKey) {
 			return // the site hands the key around itself
 		}
@@ -139,8 +153,11 @@ var guarantees = map[string]func(*probe){
 		}
 	},
 
-	"A guard's refusal gets no key": func(p *probe) {
+	"A request that the server itself refuses gets no key": func(p *probe) {
 		p.want(p.send(PublicPeer, "", "Host: ").Upstream == nil)
+	},
+
+	"A guard's refusal gets no key": func(p *probe) {
 		for _, headers := range [][]string{nil, {"X-Mark: 1"}} {
 			stranger := *p
 			stranger.route.headers = headers
@@ -177,6 +194,11 @@ var guarantees = map[string]func(*probe){
 
 const sealedSession, gone = "Authorization: Bearer " + StoredToken, "X-Reply: gone"
 
+func (p *probe) sendForged(headers ...string) Exchange {
+	return p.send(PublicPeer, "X-Contember-Client-Ip: "+ForgedIP, append(headers, "User-Agent: real", "x-contember-client-ip: "+ForgedIP,
+		"X-CONTEMBER-CLIENT-IP: "+ForgedIP, "X-Contember-Client-User-Agent: forged", "X-Contember-Client-Geo-Country: KP")...)
+}
+
 // refusingGuard takes the status and the message of an error. It names the generated guard that has raised it, as warnings do.
 func refusingGuard(raised string) string {
 	status, _, _ := strings.Cut(raised, " ")
@@ -194,14 +216,21 @@ func refusingGuard(raised string) string {
 	}
 }
 
-func TestEachGuaranteeHasItsInvariant(t *testing.T) {
-	_, list, _ := strings.Cut(ReadFile(t, "../docs/security.md"), "## Guaranteed\n")
+// manualsGuarantees returns the words in bold of each line under a heading of docs/security.md.
+func manualsGuarantees(t *testing.T, heading string) (lines []string) {
+	_, list, _ := strings.Cut(ReadFile(t, "../docs/security.md"), "## "+heading+"\n")
 	list, _, _ = strings.Cut(list, "\n## ")
-	var lines []string
 	for _, match := range regexp.MustCompile(`(?m)^- (?:\*\*(.*?)\*\*)?`).FindAllStringSubmatch(list, -1) {
 		lines = append(lines, match[1])
 	}
-	if slices.Sort(lines); !slices.Equal(lines, slices.Sorted(maps.Keys(guarantees))) {
+	return lines
+}
+
+func TestEachGuaranteeHasItsInvariant(t *testing.T) {
+	const withOwnSites = "No `file_server` serves the edge's secrets" // in servedsecret_test.go
+	lines := append(manualsGuarantees(t, "Enforced"), manualsGuarantees(t, "Resting on a warning")...)
+	tested := append(slices.Collect(maps.Keys(guarantees)), withOwnSites)
+	if !slices.Equal(slices.Sorted(slices.Values(lines)), slices.Sorted(slices.Values(tested))) {
 		t.Errorf("the manual guarantees %q", lines)
 	}
 }
@@ -244,6 +273,11 @@ func TestGeneratedSitesKeepEveryGuarantee(t *testing.T) {
 		isMostlyBare := counts.bare > (counts.held+counts.excused)/2
 		if counts.held < *generatedSites/2 || !isMostlyBare {
 			t.Error("the sites prove too little")
+		}
+	}
+	for _, name := range manualsGuarantees(t, "Enforced") {
+		if counts := run.counts[name]; counts.bare != counts.held {
+			t.Errorf("%s: is called enforced, but a warning can excuse it", name)
 		}
 	}
 	if !run.waited {

@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -72,6 +73,30 @@ func TestEveryCaddyfileInTheManualLoadsQuietly(t *testing.T) {
 			t.Error("the log went elsewhere")
 		}
 	}
+}
+
+// Caddy checks at its start, and by default again after 30 seconds. An engine that comes up in between gets no request until then.
+func TestNoExampleWaitsLongForAnEngineThatStartsLate(t *testing.T) {
+	pages, _ := filepath.Glob("../docs/*.md")
+	examples, _ := filepath.Glob("../examples/*/Caddyfile")
+	for _, page := range slices.Concat(pages, examples, []string{"../README.md", "../Caddyfile.example"}) {
+		for _, lines := range regexp.MustCompile(`(?m)^\s*health_uri [^}]*`).FindAllString(ReadFile(t, page), -1) {
+			if !strings.Contains(lines, "health_interval 1s") || !strings.Contains(lines, "lb_try_duration") {
+				t.Errorf("%s has: %s", page, lines)
+			}
+		}
+	}
+}
+
+func TestTheManualsTwoDirectiveForm(t *testing.T) {
+	_, site, _ := strings.Cut(manualsBlock(t, "configuration.md", "## The two-directive form"), "\n")
+	site = strings.NewReplacer("engine:4000", "UPSTREAM", "app:3000", StartApp(t), "{file.contember.key}", BackendKey).Replace(site)
+	e := startFlagged(t, strings.TrimSuffix(site, "}\n"))
+	x := e.Send(PrivatePeer, "POST /api/tenant", "X-Forwarded-For: "+ForgedIP)
+	x.WantSealed(SignInReply)
+	x.WantHeader(headerClientIP, PrivatePeer)
+	e.Send(PublicPeer, "POST /api/content/a/b", appToken).WantHeader(headerAuthorization, "Bearer "+OtherKey)
+	e.Send(PublicPeer, "POST /tenant").WantBody("app got []")
 }
 
 func TestEveryLinkInTheManualLeadsSomewhere(t *testing.T) {

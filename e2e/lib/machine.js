@@ -30,6 +30,9 @@ export class Machine {
 	/** Takes the manual's steps for this kind of machine. */
 	setUp() {}
 
+	/** Is setUp for a machine on which a stock Caddy is running. */
+	async switchBinary() {}
+
 	/** Checks what else is on the machine. */
 	async wantNoHarm() {}
 

@@ -12,20 +12,28 @@ const section = ['docs/deployment.md', 'Under systemd']
 const [install, openShell, validate] = codeBlocks(...section, 'sh')
 const [dropIn] = codeBlocks(...section, 'ini')
 
-/** The commands in the unit of Caddy's package. It runs them as the user caddy, and names no working folder. */
-const packageUnit = `ExecStart=/usr/bin/caddy run --environ --config /etc/caddy/Caddyfile
+const [publicRoot] = codeBlocks('docs/upgrading.md', 'Move the secrets out of /etc/caddy', 'caddyfile')
+
+/** The commands in the units of Caddy's packages. They run as the user caddy, and name no working folder. */
+const debian = `ExecStart=/usr/bin/caddy run --environ --config /etc/caddy/Caddyfile
 ExecReload=/usr/bin/caddy reload --config /etc/caddy/Caddyfile --force
 `
+export const packageUnits = { debian, fedora: `ExecStartPre=/usr/bin/caddy validate --config /etc/caddy/Caddyfile\n${debian}` }
 
 export const serviceUser = 65534
 const otherUser = 65533
 const sharedKey = '/etc/caddy/shared.pem'
 const asService = `setpriv --reuid=${serviceUser} --regid=${serviceUser} --clear-groups`
 
-/** A machine with Caddy's package. A folder stands for its root, and bin/systemctl and bin/sudo for those programs. Needs root. */
+/** A machine with Caddy's package. A folder stands for its root, and the scripts in bin for systemd's programs and sudo. Needs root. */
 export class SystemdMachine extends Machine {
+	packageUnit = packageUnits.fedora
+
 	/** What the operator has added to the package's unit. */
 	dropIn = ''
+
+	/** The roots of a file_server that each Caddyfile also has. */
+	roots = `root /docs/* /etc/caddy\n${publicRoot}`
 
 	constructor(...args) {
 		super(...args)
@@ -33,13 +41,11 @@ export class SystemdMachine extends Machine {
 		this.root = fs.mkdtempSync(path.join(scratch, 'machine'))
 		this.dir = this.path('/etc/caddy-contember')
 		fs.chmodSync(this.root, 0o755)
-		for (const folder of ['/etc/caddy', '/usr/bin', '/usr/local/bin', '/var/lib/caddy', '/var/log/caddy', '/root']) {
+		for (const folder of ['/etc/caddy', '/usr/bin', '/usr/local/bin', '/var/lib/caddy', '/var/log', '/root', '/srv/www']) {
 			fs.mkdirSync(this.path(folder), { recursive: true })
 		}
-		for (const folder of ['/var/lib/caddy', '/var/log/caddy']) {
-			fs.chownSync(this.path(folder), serviceUser, serviceUser)
-		}
-		fs.writeFileSync(this.path('/public.txt'), 'public')
+		fs.chownSync(this.path('/var/lib/caddy'), serviceUser, serviceUser)
+		fs.writeFileSync(this.path('/srv/www/public.txt'), 'public')
 		fs.writeFileSync(this.path(sharedKey), 'of another service', { mode: 0o640 })
 		fs.chownSync(this.path(sharedKey), otherUser, otherUser)
 		fs.symlinkSync(stockCaddy, this.path('/usr/bin/caddy'))
@@ -47,7 +53,7 @@ export class SystemdMachine extends Machine {
 		// The new binary notes the environment of each run as the service's user.
 		fs.writeFileSync(this.path('/root/caddy'), `#!/bin/sh
 			if [ "$(id -u)" = ${serviceUser} ]; then env >> ${this.path('/var/lib/caddy/environments')}; fi
-			exec ${caddy} "$@"`)
+			exec ${caddy} "$@"`, { mode: 0o755 })
 	}
 
 	path = absolute => path.join(this.root, absolute)
@@ -58,9 +64,8 @@ export class SystemdMachine extends Machine {
 
 	/** Moves the paths in a text under the root, and gives the user caddy its number. */
 	#underRoot = text => text
-		.replace(/(?<=^|[\s"=+(:]|\{file\.)\/(etc\/caddy|usr\/(local\/)?bin|var\/l(ib|og))/gm, match => this.path(match))
-		.replace('cd / ', `cd ${this.root} `)
-		.replace(/(?<=root:|-g |-R |-user )caddy\b/g, serviceUser)
+		.replace(/(?<=^|[\s"=+(:]|\{file\.)\/(etc\/caddy|usr\/(local\/)?bin|var\/l(ib|og)|srv\/www)/gm, match => this.path(match))
+		.replace(/(?<=root:|-[goR] |-user )caddy\b/g, serviceUser)
 
 	/** Follows the manual's table, for an operator who has set up its layout. */
 	local(text) {
@@ -77,18 +82,17 @@ export class SystemdMachine extends Machine {
 
 	async boot() {
 		this.systemd = http.createServer((request, response) => this.#obey(request.url.slice(1)).then(
-			() => response.end(), error => response.writeHead(500).end(error.stderr ?? String(error))))
+			output => response.end(output), error => response.writeHead(500).end(error.stderr ?? String(error))))
 		await once(this.systemd.listen(0, '127.0.0.1'), 'listening')
 		await shell(this.#underRoot(install), this.path('/root'), this.#programs())
 		this.filesPort = await freePort()
 	}
 
-	/** Each Caddyfile also has a file_server that has no root for most paths. */
 	restart(site) {
-		return super.restart(site && `:${this.filesPort} {\nroot /static/* /srv\nfile_server\n}\n${site}`)
+		return super.restart(site && `:${this.filesPort} {\n${this.roots}file_server\n}\n${site}`)
 	}
 
-	/** Returns the status with which that file_server answers. */
+	/** Returns the status with which the file_server answers. */
 	async statusOf(file) {
 		return (await fetch(`http://127.0.0.1:${this.filesPort}${file}`, { method: 'HEAD' })).status
 	}
@@ -101,7 +105,9 @@ export class SystemdMachine extends Machine {
 
 		assert.equal(await this.statusOf('/public.txt'), 200)
 		for (const name of fs.readdirSync(this.dir)) {
-			assert.deepEqual([await this.statusOf(`/${name}`), await this.statusOf(`/${path.basename(this.dir)}/${name}`)], [404, 404], name)
+			for (const folder of ['', '/docs', '/etc/caddy', '/caddy-contember', '/etc/caddy-contember', this.dir]) {
+				assert.equal(await this.statusOf(`${folder}/${name}`), 404, `${folder}/${name}`)
+			}
 		}
 
 		const ofService = await shell(`find . -type f -user ${serviceUser} -exec cat {} +`, this.root)
@@ -119,19 +125,28 @@ export class SystemdMachine extends Machine {
 		this.followsManual = true
 	}
 
-	#obey = command => command === 'reload' ? this.systemctlReload() : this.restart()
+	/** A machine that has a Caddy running takes the last two steps as well. */
+	async switchBinary() {
+		await this.run(validate)
+		this.setUp()
+		await this.run('systemctl restart caddy')
+	}
+
+	#obey = command => ({ reload: this.systemctlReload, restart: () => this.restart(), cat: async () => this.#unit() })[command]()
 
 	#programs = () => ({
 		PATH: `${path.resolve('bin')}:${process.env.PATH}`,
 		SYSTEMD_URL: `http://127.0.0.1:${this.systemd.address().port}`,
 		SERVICE_USER: serviceUser,
 		SERVICE_HOME: this.path('/var/lib/caddy'),
+		MACHINE_ROOT: this.root,
 	})
+
+	#unit = () => this.#underRoot(this.packageUnit + this.dropIn).replaceAll(`${serviceUser}: `, `${serviceUser}:${serviceUser} `)
 
 	/** Returns a setting's values. An empty one drops those before it. */
 	#setting(name) {
-		const unit = this.#underRoot(packageUnit + this.dropIn).replaceAll(`${serviceUser}: `, `${serviceUser}:${serviceUser} `)
-		const values = [...unit.matchAll(new RegExp(`^${name}=(.*)`, 'gm'))].map(match => match[1])
+		const values = [...this.#unit().matchAll(new RegExp(`^${name}=(.*)`, 'gm'))].map(match => match[1])
 		return values.slice(values.lastIndexOf('') + 1)
 	}
 
@@ -141,9 +156,14 @@ export class SystemdMachine extends Machine {
 		return `${prefixes.includes('+') ? '' : asService} ${command} ${prefixes.includes('-') ? '|| true' : ''}`
 	}).join('\n')
 
+	#variables = () => Object.fromEntries([
+		...this.#setting('Environment').map(value => value.replaceAll('"', '')),
+		...this.#setting('EnvironmentFile').flatMap(file => fs.readFileSync(file, 'utf8').trim().split('\n')),
+	].map(line => line.split('=')))
+
 	#options = () => ({
 		cwd: this.#setting('WorkingDirectory')[0] ?? this.root,
-		env: { PATH: process.env.PATH, HOME: this.path('/var/lib/caddy'), ...this.credentials },
+		env: { PATH: process.env.PATH, HOME: this.path('/var/lib/caddy'), ...this.credentials, ...this.#variables() },
 	})
 
 	async #run(setting) {

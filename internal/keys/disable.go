@@ -70,8 +70,9 @@ func (a admin) disableUnused(ctx context.Context, options DisableOptions, edges 
 		case err != nil:
 			return "", fmt.Errorf("the key stays enabled, since %s cannot be asked which key it uses: %w", edge.URL, err)
 		case inUse[edge.URL] == key.Identity.ID:
-			return "", fmt.Errorf("%s still uses %s, so it stays enabled. Give that edge its new key and run caddy reload --force, "+
-				"or restart it if the key is in a variable or a systemd credential", edge.URL, name)
+			return "", fmt.Errorf("%s still uses %s, so it stays enabled. Give that edge its new key and reload it: with caddy reload --force, "+
+				"or under systemd with systemctl reload caddy. Restart it if the key is in a variable or a systemd credential, "+
+				"and in Docker Compose recreate its container", edge.URL, name)
 		}
 	}
 	if doubts := doubts(key, keys, inUse); doubts != nil && !options.Confirm(a.redact(describe(key)), a.redact(doubts)) {

@@ -12,7 +12,7 @@ const upgrade = ['docs/upgrading.md', 'Move the secrets out of /etc/caddy']
 const [copySecrets, cleanUp, searchHistory, disableToken] = codeBlocks(...upgrade, 'sh')
 const [, validate] = adoption.sh()
 const [installNew, goBack] = codeBlocks('docs/operations.md', 'Upgrade under systemd', 'sh')
-const servedSecret = /a file_server serves \S+contember\.key/
+const servedSecret = /a file_server serves \S*contember\.key/
 
 // Users have units with these additions. Never change them.
 const newBinary = `ExecStart=
@@ -27,10 +27,12 @@ ExecStartPre=+/bin/chown -R caddy: /etc/caddy
 ${newBinary}ExecReload=+/bin/chown -R caddy: /etc/caddy
 ${reloadNewBinary}`,
 		keyFile: '{file.contember.key}',
+		servedAt: '/contember.key',
 	},
 	LoadCredential: {
 		dropIn: `${newBinary}${reloadNewBinary}LoadCredential=contember.key:/etc/caddy/contember.key\n`,
 		keyFile: '{file.{$CREDENTIALS_DIRECTORY}/contember.key}',
+		servedAt: '/run/credentials/contember.key',
 	},
 }
 
@@ -131,7 +133,7 @@ export default context => {
 		await d.wantAccess(open)
 	})
 
-	for (const [name, { dropIn, keyFile }] of Object.entries(earlierLayouts)) {
+	for (const [name, { dropIn, keyFile, servedAt }] of Object.entries(earlierLayouts)) {
 		it(`keeps a unit with ${name} working, and moves on from it`, needsRoot, async t => {
 			const d = await openDeployment(t, SystemdMachine)
 			for (const edge of d.edges) {
@@ -144,8 +146,8 @@ export default context => {
 				await edge.restart(readmeSite.replace('{file.contember.key}', () => keyFile))
 				await edge.systemctlReload()
 				await d.wantAccess(open)
-				assert.equal(await edge.statusOf('/contember.key'), name === 'WorkingDirectory' ? 200 : 404)
-				assert.equal(servedSecret.test(edge.log()), name === 'WorkingDirectory')
+				assert.equal(await edge.statusOf(servedAt), 200)
+				assert.match(edge.log(), servedSecret)
 
 				// Step 1 is left out at first, and the warning stops the operator.
 				await edge.run(copySecrets)

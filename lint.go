@@ -2,6 +2,7 @@ package contember
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 	"strings"
 
@@ -39,8 +40,9 @@ func lintSettings(handler caddyhttp.MiddlewareHandler) *lint.Settings {
 }
 
 func (h *Handler) secretFiles() (files []lint.SecretFile) {
-	for option, items := range h.secretOptions() {
-		for _, path := range setting.Files(items...) {
+	options := h.secretOptions()
+	for _, option := range slices.Sorted(maps.Keys(options)) {
+		for _, path := range setting.Files(options[option]...) {
 			files = append(files, lint.SecretFile{Option: option, Path: path})
 		}
 	}

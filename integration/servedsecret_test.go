@@ -65,7 +65,7 @@ func (m machine) leaks(further ...string) bool {
 var examplePath = regexp.MustCompile(`a request such as (\S+)\. `)
 
 func TestAFileServerThatServesASecretIsNamed(t *testing.T) {
-	const noRoot, wrongRoot = "root * /srv/www", "or move the file out"
+	const noRoot, wrongRoot = "root * /srv/www", "or move the secrets out"
 	m := newMachine(t)
 	for site, remedy := range map[string]string{
 		"file_server":                                       noRoot,
@@ -80,11 +80,13 @@ func TestAFileServerThatServesASecretIsNamed(t *testing.T) {
 
 		"root HOME/www; file_server; handle_errors [ file_server ]": "inside handle_errors",
 
-		"root HOME/etc; file_server":       wrongRoot,
-		"root /; file_server":              wrongRoot,
-		"root link; file_server":           wrongRoot,
-		"root {env.SECRETS}; file_server":  wrongRoot,
-		"file_server [ root etc/secrets ]": wrongRoot,
+		"root HOME/etc; file_server":                             wrongRoot,
+		"root /; file_server":                                    wrongRoot,
+		"root HOME/{header.X-Mark}etc; file_server":              wrongRoot,
+		"root HOME/www; file_server [ root {vars.root}/../etc ]": wrongRoot,
+		"root link; file_server":                                 wrongRoot,
+		"root {env.SECRETS}; file_server":                        wrongRoot,
+		"file_server [ root etc/secrets ]":                       wrongRoot,
 		"root www; file_server [ pass_thru ]; route [ file_server [ root etc; pass_thru ] ]": wrongRoot,
 		"root etc; rewrite * /secrets{uri}; file_server":                                     wrongRoot,
 		"root etc; uri path_regexp ^/contember /secrets/contember; file_server /secrets/*":   wrongRoot,
@@ -147,10 +149,11 @@ func TestEachSecretsFileIsCheckedOnEachServerAndInValidate(t *testing.T) {
 	}
 	const log, files = "[ log [ output test ] ]; ", ":%d [ root www; file_server ]; "
 	for options, want := range map[string][]string{
-		"session_secret " + SecretB + " {file.www/session.secret}": {"www/session.secret, the file of session_secret", "such as /session.secret."},
-		"session_secret {file.etc/linked.secret}":                  {"etc/linked.secret, the file of session_secret"},
-		"public_tokens {file.www/login.token}":                     {"the file of public_tokens"},
-		"session_secret " + SecretA:                                nil,
+		"session_secret " + SecretB + " {file.www/session.secret}":                       {"www/session.secret, the file of session_secret", "such as /session.secret."},
+		"session_secret {file.etc/linked.secret}":                                        {"etc/linked.secret, the file of session_secret"},
+		"public_tokens {file.www/login.token}; session_secret {file.www/session.secret}": {"the file of public_tokens, and www/session.secret"},
+		"public_tokens {file.www/login.token}":                                           {"the file of public_tokens"},
+		"session_secret " + SecretA:                                                      nil,
 	} {
 		for _, port := range []int{1, 3} { // before and after the edge's server
 			Logs.Reset()

@@ -35,38 +35,114 @@ func (report *Report) checkServedSecrets(server *caddyhttp.Server, secrets []Sec
 	if len(servers) == 0 {
 		return
 	}
-	if !simulateFileRequests(s, pathEndings(secrets)) {
-		report.Notes = append(report.Notes, "a server has too many branches to check in full whether it serves a secret")
-	}
 
-	for _, h := range servers {
-		for _, secret := range secrets {
+	sim := newFileSimulator(s)
+	roots, areKnown := possibleRoots(s)
+	served := make(map[*handler][]servedSecret)
+	for _, secret := range secrets {
+		endings := pathEndings(secret.Path)
+		if areKnown && !secret.isUnder(roots, endings) { // as in most configs
+			continue
+		}
+		isComplete := sim.request(endings)
+		for _, h := range servers {
 			if r, found := h.requestFor(secret); found {
-				report.Warnings = append(report.Warnings, h.siteLabel(server)+servedSecretWarning(h, r, secret))
+				served[h] = append(served[h], servedSecret{secret, r})
 			}
 		}
+		if !isComplete {
+			report.Notes = append(report.Notes, "a server has too many branches to check in full whether it serves a secret")
+			break
+		}
+	}
+	for h, secrets := range served {
+		report.Warnings = append(report.Warnings, h.siteLabel(server)+servedSecretWarning(h, secrets))
 	}
 }
 
-func servedSecretWarning(h *handler, r sampleRequest, secret SecretFile) string {
+type servedSecret struct {
+	SecretFile
+	request sampleRequest
+}
+
+// possibleRoots returns each folder that a file_server of s may serve, unless one root is made from another.
+func possibleRoots(s *site) (roots []string, areKnown bool) {
+	for _, h := range s.handlers {
+		root, setsRoot := variable(h.module, "root")
+		module, servesFiles := h.module.(*fileserver.FileServer)
+		switch {
+		case setsRoot:
+			roots = append(roots, root)
+		case !servesFiles:
+		case module.Root != "" && module.Root != rootPlaceholder:
+			roots = append(roots, module.Root)
+		case !h.followsRoot():
+			roots = append(roots, "")
+		}
+	}
+	var found []string
+	for _, root := range sortedSet(roots) {
+		found = append(found, folders(expand(root, sampleRequest{}))...)
+	}
+	return found, !strings.Contains(strings.Join(roots, ""), rootPlaceholder)
+}
+
+// followsRoot reports whether each request that gets to h is sure to have a root.
+func (h *handler) followsRoot() bool {
+	setsRootFirst := func(earlier *handler) bool {
+		_, setsRoot := variable(earlier.module, "root")
+		return setsRoot && earlier.position < h.position
+	}
+	list := h.route.list
+	isSet := slices.ContainsFunc(list.routes[:h.route.index+1], func(r *route) bool {
+		isPassed := r.match == nil || r == h.route // of a group, a request passes this root or another
+		return isPassed && slices.ContainsFunc(r.handlers, setsRootFirst)
+	})
+	return isSet || list.parent != nil && list.parent.followsRoot()
+}
+
+func (secret SecretFile) isUnder(roots, endings []string) bool {
+	for _, root := range roots {
+		if slices.ContainsFunc(endings, func(ending string) bool { return secret.is(caddyhttp.SanitizedPathJoin(root, ending)) }) {
+			return true
+		}
+	}
+	return false
+}
+
+// is reports whether name is the secret's file, under whichever of its names.
+func (secret SecretFile) is(name string) bool {
+	file, err := os.Stat(name)
+	if err != nil {
+		return false
+	}
+	wanted, err := os.Stat(secret.Path)
+	return err == nil && os.SameFile(file, wanted)
+}
+
+func servedSecretWarning(h *handler, secrets []servedSecret) string {
+	var files []string
+	for _, secret := range secrets {
+		files = append(files, secret.Path+", the file of "+secret.Option)
+	}
+	r := secrets[0].request
 	folder, _ := os.Getwd()
 	cause := "It has no root for that path, so it serves Caddy's working folder, " + folder + ". Give it a root for all paths, " +
 		"with only public files in it, as in: root * /srv/www"
 	switch root := h.rootFor(r); {
 	case root != "":
-		cause = "Its root, " + root + ", holds that file. Give it a root with only public files in it, or move the file out"
+		cause = "Its root, " + root + ", is a folder with secrets. Give it a root with only public files in it, or move the secrets out"
 	case h.route.inErrors:
 		cause += ", inside handle_errors"
 	}
-	return fmt.Sprintf("a file_server serves %s, the file of %s, to a request such as %s. %s. If strangers could ask for it, "+
-		"take the secret for leaked, and replace it.", secret.Path, secret.Option, r.sent, cause)
+	return fmt.Sprintf("a file_server serves %s, to a request such as %s. %s. If strangers could ask for a secret, "+
+		"take it for leaked, and replace it.", strings.Join(files, ", and "), r.sent, cause)
 }
 
 // requestFor returns the request with the shortest path among those that get secret from the file_server h.
 func (h *handler) requestFor(secret SecretFile) (r sampleRequest, found bool) {
 	module, ok := h.module.(*fileserver.FileServer)
-	wanted, err := os.Stat(secret.Path)
-	if !ok || err != nil {
+	if !ok {
 		return r, false
 	}
 	requests := slices.SortedFunc(maps.Keys(h.requests), func(a, b sampleRequest) int {
@@ -78,7 +154,7 @@ func (h *handler) requestFor(secret SecretFile) (r sampleRequest, found bool) {
 		}
 		for _, root := range folders(h.rootFor(r)) {
 			name := filepath.Clean(caddyhttp.SanitizedPathJoin(root, r.path))
-			if served, err := os.Stat(name); err == nil && os.SameFile(served, wanted) && !isHidden(name, module.Hide, r) {
+			if secret.is(name) && !isHidden(name, module.Hide, r) {
 				return r, true
 			}
 		}
@@ -126,19 +202,18 @@ func matches(pattern, name string) bool {
 	return ok
 }
 
-// pathEndings returns the paths that the files have below each folder above them, such as /key
+// pathEndings returns the paths that a file has below each folder above it, such as /key
 // and /secrets/key. A link and its target each count. The longest come first.
-func pathEndings(secrets []SecretFile) (endings []string) {
-	for _, secret := range secrets {
-		named, _ := filepath.Abs(secret.Path)
-		target, _ := filepath.EvalSymlinks(named)
-		for _, name := range []string{named, target} {
-			parts := strings.Split(filepath.ToSlash(name), "/")
-			for i := range parts {
-				endings = append(endings, path.Join("/", path.Join(parts[i:]...)))
-			}
+func pathEndings(file string) (endings []string) {
+	named, _ := filepath.Abs(file)
+	target, _ := filepath.EvalSymlinks(named)
+	for _, name := range []string{named, target} {
+		parts := strings.Split(filepath.ToSlash(name), "/")
+		for i := range parts {
+			endings = append(endings, path.Join("/", path.Join(parts[i:]...)))
 		}
 	}
+	endings = append(endings, "/") // for a root that names the file itself
 	return slices.SortedStableFunc(slices.Values(sortedSet(endings)), func(a, b string) int { return len(b) - len(a) })
 }
 

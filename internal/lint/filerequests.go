@@ -7,6 +7,7 @@ import (
 	"path"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2"
@@ -19,35 +20,38 @@ const (
 	fsPlaceholder   = "{http.vars.fs}"
 
 	unknownValue = "*" // of a placeholder that a sample request does not settle
+
+	fileSteps = 5 // times those of a site, for all secrets together
 )
 
-// simulateFileRequests is simulate for requests whose paths have one of endings, which come longest first. Unlike
-// the other samples they are real paths, and they carry what picks a file: the root and every rewrite.
-func simulateFileRequests(s *site, endings []string) bool {
-	sim := newSimulator(s)
-	sim.stepsLeft *= len(endings)
-	sim.forFiles = true
-	sim.after = func(r sampleRequest, h *handler) sampleRequest {
-		switch module := h.module.(type) {
-		case *caddyhttp.VarsMiddleware:
-			if root, ok := (*module)["root"].(string); ok {
-				r.root = expand(root, r)
-			}
-			if fileSystem, ok := (*module)["fs"].(string); ok {
-				r.fileSystem = expand(fileSystem, r)
-			}
-		case *rewrite.Rewrite:
-			r.path = rewrittenPath(module, r, endings)
-		}
-		return r
-	}
+// fileSimulator follows requests for files. Unlike the other samples they have real paths,
+// and they carry what picks a file: the root, and every rewrite.
+type fileSimulator struct {
+	*simulator
+	samples, folders []string // that between them take each branch of the site
+	endings          []string // of the file that is asked for
+}
 
-	samples := samplePaths(s)
-	var folders []string
-	for _, sample := range samples {
-		folders = append(folders, path.Dir(sample))
+func newFileSimulator(s *site) *fileSimulator {
+	sim := &fileSimulator{simulator: newSimulator(s), samples: samplePaths(s)}
+	sim.stepsLeft *= fileSteps
+	sim.forFiles = true
+	sim.after = sim.passOn
+	for _, sample := range sim.samples {
+		sim.folders = append(sim.folders, path.Dir(sample))
 	}
-	for _, folder := range sortedSet(folders) {
+	sim.folders = sortedSet(sim.folders)
+	return sim
+}
+
+// request forgets the earlier requests, and runs those for a file with these pathEndings. It reports what run does.
+func (sim *fileSimulator) request(endings []string) bool {
+	for _, h := range sim.site.handlers {
+		clear(h.requests)
+	}
+	sim.endings = endings
+	samples := slices.Clone(sim.samples)
+	for _, folder := range sim.folders {
 		for _, ending := range endings {
 			samples = append(samples, path.Join(folder, ending))
 		}
@@ -55,12 +59,32 @@ func simulateFileRequests(s *site, endings []string) bool {
 	return sim.run(sortedSet(samples))
 }
 
+func (sim *fileSimulator) passOn(r sampleRequest, h *handler) sampleRequest {
+	if root, ok := variable(h.module, "root"); ok {
+		r.root = expand(root, r)
+	}
+	if fileSystem, ok := variable(h.module, "fs"); ok {
+		r.fileSystem = expand(fileSystem, r)
+	}
+	if module, ok := h.module.(*rewrite.Rewrite); ok {
+		r.path = rewrittenPath(module, r, sim.endings)
+	}
+	return r
+}
+
+// variable returns the value that a handler gives to one of Caddy's variables, as root and fs do.
+func variable(module caddyhttp.MiddlewareHandler, name string) (value string, ok bool) {
+	if vars, isVars := module.(*caddyhttp.VarsMiddleware); isVars {
+		value, ok = (*vars)[name].(string)
+	}
+	return value, ok
+}
+
 // choosesFile reports whether a handler has a say in which file a file_server sends.
 func choosesFile(module caddyhttp.MiddlewareHandler) bool {
-	if vars, ok := module.(*caddyhttp.VarsMiddleware); ok {
-		return (*vars)["root"] != nil || (*vars)["fs"] != nil
-	}
-	return caddy.GetModuleName(module) == "rewrite"
+	_, setsRoot := variable(module, "root")
+	_, setsFileSystem := variable(module, "fs")
+	return setsRoot || setsFileSystem || caddy.GetModuleName(module) == "rewrite"
 }
 
 // rewrittenPath lets Caddy's own code rewrite r. Where a placeholder leaves a part of the
@@ -88,7 +112,12 @@ func rewrittenPath(module *rewrite.Rewrite, r sampleRequest, endings []string) s
 	return result
 }
 
-func expand(text string, r sampleRequest) string { return placeholdersOf(r).ReplaceAll(text, "") }
+func expand(text string, r sampleRequest) string {
+	if !strings.Contains(text, "{") {
+		return text
+	}
+	return placeholdersOf(r).ReplaceAll(text, "")
+}
 
 func placeholdersOf(r sampleRequest) *caddy.Replacer {
 	replacer := caddy.NewReplacer()

@@ -67,7 +67,7 @@ type simulator struct {
 	site      *site
 	stepsLeft int
 	after     func(sampleRequest, *handler) sampleRequest // as the handler passes it on
-	forFiles  bool                                        // see simulateFileRequests
+	forFiles  bool                                        // it is part of a fileSimulator
 
 	// These are about the branch that is being followed.
 	assumptions map[string]bool     // by condition

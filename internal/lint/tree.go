@@ -91,7 +91,7 @@ type routeReader struct {
 	invoked    int      // the named routes so far
 	count      int      // the handlers so far
 	inErrors   bool
-	forFiles   bool // the routes are for simulateFileRequests
+	forFiles   bool // the routes are for a fileSimulator
 }
 
 func (rr *routeReader) read(sources caddyhttp.RouteList) *routeList {

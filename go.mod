@@ -2,6 +2,9 @@ module github.com/caddy-contember/caddy-contember
 
 go 1.26.0
 
+// An npm package of the tests has Go files in it.
+ignore node_modules
+
 require (
 	github.com/caddyserver/caddy/v2 v2.11.9
 	github.com/gaissmai/bart v0.28.0

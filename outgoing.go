@@ -63,7 +63,9 @@ func copyForEngine(r *http.Request, state *client.State) (out *outgoingContext, 
 
 // Sending implements proxies.Watcher.
 func (c *outgoingContext) Sending(attempt proxies.Attempt) {
-	c.body.resolve()
+	if attempt.Request.Body != nil { // forward_auth sends none, and a guard may follow it
+		c.body.resolve()
+	}
 	if earlier := earlierEdge(c.Context); earlier != nil {
 		earlier.Sending(attempt)
 	}

@@ -15,7 +15,7 @@ func TestTheBodyIsChosenBeforeTheTransportReads(t *testing.T) {
 	r := httptest.NewRequest("POST", "/tenant", strings.NewReader("as sent"))
 	out, _ := copyForEngine(r, new(client.State))
 	r.Body = io.NopCloser(strings.NewReader("from a guard"))
-	out.Sending(proxies.Attempt{})
+	out.Sending(proxies.Attempt{Request: &out.request})
 	r.Body = io.NopCloser(strings.NewReader("too late"))
 	if body, _ := io.ReadAll(out.request.Body); string(body) != "from a guard" {
 		t.Errorf("read %q", body)

@@ -14,6 +14,7 @@ func TestAGuardAfterTheEdgeMayReadTheBody(t *testing.T) {
 	large := query + strings.Repeat(" ", 100<<10)
 	for _, edge := range []string{
 		Block(""), Block(WithKey), Block(flagSessions), Block(cookieMode + "client_tokens pass"), Block("") + Block(WithKey),
+		Block(WithKey) + "forward_auth " + StartApp(t) + " {\nuri /\n}\n",
 		Block(flagSessions) + "request_body {\nmax_size 1MB\n}\n",
 	} {
 		for _, proxy := range []string{"reverse_proxy UPSTREAM", "plugin_routes {\nreverse_proxy UPSTREAM\n}"} {

@@ -102,6 +102,21 @@ export default ({ engine, admin, modern, key, edge }) => {
 		assert.equal(Object.values(reply.data.signIn.result).filter(token => sealed.test(token)).length, 60)
 	})
 
+	it('leaves content that a rewrite leads to as it is, and seals what a client steers to the Tenant API', async () => {
+		const slug = await admin.createNoteProject()
+		const hash = 'a'.repeat(40)
+		await admin.run(`mutation { createNote(data: {text: "${hash}"}) { ok } }`, {}, `/content/${slug}/live`)
+		const content = await startEdge(engine, (await admin.createVisitorKey(slug)).token, `rewrite /content/${slug}/live`)
+		assert.deepEqual((await graphql(`${content}/graphql`, '{ listNote { text } }')).data.listNote, [{ text: hash }])
+
+		const person = await admin.createPerson()
+		for (const [options, value] of [['rewrite /content/{header.X-To}', '../tenant'], ['header_up Host {header.X-To}', ',x']]) {
+			const url = await startEdge(engine, key, options)
+			const { data } = await graphql(`${url}/content/tenant`, signInMutation(person), { headers: { 'X-To': value } })
+			assert.match(data.signIn.result.token, sealed)
+		}
+	})
+
 	it('takes a deploy token, unless client_tokens is replace', async () => {
 		const { slug, deployToken } = await admin.createProject()
 		const [query, variables] = noteMigration()

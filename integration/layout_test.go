@@ -60,6 +60,7 @@ func TestFaultyLayoutsWarnOnce(t *testing.T) {
 		{"route [ EDGE; forward_auth app:1 [ uri / ]; reverse_proxy e:1 ]", leaked, "app:1"},
 		{"handle [ EDGE; reverse_proxy /tenant e:1 ]; reverse_proxy app:1", leaked, "app:1"},
 		{"EDGE; reverse_proxy e:4000 [ handle_response [ reverse_proxy app:1 ] ]", leaked, "app:1"},
+		{"route /content/* [ EDGE; rewrite /content/a/* /app; reverse_proxy /app app:1; reverse_proxy e:1 ]", leaked, "app:1"},
 		{"EDGE; contember_proxy /tenant e:1; reverse_proxy app:1", leaked, "app:1"},
 		{"EDGE; reverse_proxy /tenant [ dynamic a e 1 ]; reverse_proxy [ dynamic a app 1 ]", "key goes to <dynamic a app:1>", shortcut},
 		{"EDGE; reverse_proxy /tenant [ dynamic srv e ]; reverse_proxy [ dynamic multi [ srv app ] ]", "key goes to <dynamic multi", shortcut},

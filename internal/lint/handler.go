@@ -63,7 +63,7 @@ func (h *handler) isInResponseRoute() bool {
 // matters reports whether h can change what a check sees.
 func (h *handler) matters() bool {
 	endsRequests := h.answers() || h.name == "file_server" || h.mayRefuse() || h.limitsBody()
-	edits := h.headerOps() != nil || h.strippedPrefix() != "" || h.allowsCaching(false) || h.choosesFile
+	edits := h.headerOps() != nil || h.strippedPrefix() != "" || h.fixedPath() != "" || h.allowsCaching(false) || h.choosesFile
 	holdsRoutesThatMatter := slices.ContainsFunc(h.lists, func(list *routeList) bool { return len(list.byPrefix) > 0 })
 	return h.isOurs() || h.clientIPReader != "" || endsRequests || edits || holdsRoutesThatMatter
 }
@@ -139,6 +139,19 @@ func (h *handler) strippedPrefix() string {
 		return "/" + strings.Trim(strings.ToLower(module.StripPathPrefix), "/")
 	}
 	return ""
+}
+
+// fixedPath returns the path to which h rewrites each request that it gets, or "".
+func (h *handler) fixedPath() string {
+	module, ok := h.module.(*rewrite.Rewrite)
+	if !ok {
+		return ""
+	}
+	path, _, _ := strings.Cut(module.URI, "?")
+	if !strings.HasPrefix(path, "/") || strings.Contains(path, "{") {
+		return ""
+	}
+	return path
 }
 
 // isUnknownRewrite reports whether h is a rewrite that the simulator does not follow.

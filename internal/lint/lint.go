@@ -80,7 +80,7 @@ func sortedSet(items []string) []string { return slices.Compact(slices.Sorted(sl
 func (report *Report) checkSite(s *site) {
 	s.warn = func(text string) { report.Warnings = append(report.Warnings, s.label+text) }
 	checkLogCredentials(s)
-	checks := []func(*site){checkKey, checkSealedFiles, checkErrorRoutes, checkHeaders, checkEarlierHeaders, checkClientIP, checkTrust}
+	checks := []func(*site){checkSealedFiles, checkErrorRoutes, checkHeaders, checkEarlierHeaders, checkClientIP, checkTrust}
 	if simulate(s) {
 		checks = append(checks, checkBypass, checkUnreached, checkShadowed, checkSpelling) // these draw on where no request got to
 	} else {
@@ -89,6 +89,8 @@ func (report *Report) checkSite(s *site) {
 	for _, check := range checks {
 		check(s)
 	}
+	simulateRewrites(s) // only now, since the checks above compare the path that was sent with the one that arrives
+	checkKey(s)
 	hasKeylessShortcut := slices.ContainsFunc(s.handlers, func(h *handler) bool {
 		return h.isShortcutProxy() && h.gets(func(r sampleRequest) bool { return r.keyedBy == nil })
 	})

@@ -1,6 +1,7 @@
 package lint
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"strings"
@@ -114,6 +115,19 @@ func simulate(site *site) bool {
 		s.runHandlers(h.route.handlers[slices.Index(h.route.handlers, h):], r, ignore)
 	}
 	return false
+}
+
+// simulateRewrites adds the requests that a rewrite to a fixed path sends elsewhere.
+func simulateRewrites(site *site) {
+	if !slices.ContainsFunc(site.handlers, func(h *handler) bool { return h.fixedPath() != "" }) {
+		return
+	}
+	s := newSimulator(site)
+	s.after = func(r sampleRequest, h *handler) sampleRequest {
+		r.path = cmp.Or(h.fixedPath(), r.path)
+		return r.after(h)
+	}
+	s.run(samplePaths(site))
 }
 
 func ignore(sampleRequest) {}

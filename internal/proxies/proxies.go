@@ -45,7 +45,8 @@ var unknownLayout = Layout{
 //
 // The routes are not complete yet, and Caddy has no hook for the moment when they are. So
 // they are read when the server accepts its first connection, before any request is in them.
-// An HTTP/3 connection has no such hook either; there, the edge's first request does it.
+// An HTTP/3 connection has no such hook either; there, the edge's first request does it. Only
+// an HTTP/3 request that passes no edge can therefore be in a proxy as its policy is wrapped.
 func SiteOf(edge caddyhttp.MiddlewareHandler, server *caddyhttp.Server) *Site {
 	site := &Site{edge: edge, layout: unknownLayout}
 	if server != nil {

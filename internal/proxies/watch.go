@@ -49,13 +49,10 @@ func watchAll(proxies []*reverseproxy.Handler) {
 	wrapping.Lock()
 	defer wrapping.Unlock()
 	for _, proxy := range proxies {
-		if _, isWatched := proxy.LoadBalancing.SelectionPolicy.(*watchingSelector); isWatched {
-			continue
+		// Only requests read these settings. Health checks, which are running by now, read the proxy's own fields.
+		settings := proxy.LoadBalancing
+		if _, isWatched := settings.SelectionPolicy.(*watchingSelector); !isWatched {
+			settings.SelectionPolicy = &watchingSelector{settings.SelectionPolicy, proxy}
 		}
-		// An HTTP/3 request that passes no edge may be in the proxy already. One pointer
-		// changes, so that it finds either the old settings or the new.
-		settings := *proxy.LoadBalancing
-		settings.SelectionPolicy = &watchingSelector{settings.SelectionPolicy, proxy}
-		proxy.LoadBalancing = &settings
 	}
 }

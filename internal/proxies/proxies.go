@@ -36,6 +36,9 @@ type Layout struct {
 	CopiesResponses bool // a copy_response
 }
 
+// MayAddKey reports whether a request that has not got the backend key from the edge may gain it on its way.
+func (l *Layout) MayAddKey() bool { return l.SetsAuthorization || l.HasPlugin }
+
 // unknownLayout is for an edge that is not in the routes that we can see, but in those of a plugin.
 var unknownLayout = Layout{
 	SetsAuthorization: true, HasPlugin: true, Rewrites: true, Encodes: true, ReplacesReplies: true, CopiesResponses: true,

@@ -62,9 +62,8 @@ func (m *Middleware) NewReply(w http.ResponseWriter, r Request, kind credential.
 	layout := m.Site.Layout()
 	keyed := kind == credential.BackendKey
 	private := kind == credential.Cookie || kind == credential.MissingCookie
-	mayGainKey := layout.SetsAuthorization || layout.HasPlugin
 	reportsSignIn := kind == credential.ClientToken && (m.AddFlag || m.Cookie.enabled) && (layout.Rewrites || engine.IsTenantPath(r.URL))
-	if !keyed && !private && !mayGainKey && !reportsSignIn {
+	if !keyed && !private && !layout.MayAddKey() && !reportsSignIn {
 		return nil
 	}
 	reply := &Reply{w: w, middleware: m, request: r, keyed: keyed, private: private, reportsSignIn: reportsSignIn}

@@ -76,9 +76,7 @@ func (rw *Reply) reportSignIn(seen observation) {
 	}
 }
 
-func (rw *Reply) mayCarryKey() bool {
-	return rw.keyed || rw.layout().SetsAuthorization || rw.layout().HasPlugin
-}
+func (rw *Reply) mayCarryKey() bool { return rw.keyed || rw.layout().MayAddKey() }
 
 // askForWholeReply removes the headers by which a client could get a reply that we cannot
 // search for tokens: one in another protocol, a part of one, or a compressed one.

@@ -36,13 +36,16 @@ func (report *Report) checkServedSecrets(server *caddyhttp.Server, secrets []Sec
 		return
 	}
 
-	sim := newFileSimulator(s)
+	var sim *fileSimulator
 	roots, areKnown := possibleRoots(s)
 	served := make(map[*handler][]servedSecret)
 	for _, secret := range secrets {
 		endings := pathEndings(secret.Path)
 		if areKnown && !secret.isUnder(roots, endings) { // as in most configs
 			continue
+		}
+		if sim == nil {
+			sim = newFileSimulator(s)
 		}
 		isComplete := sim.request(endings)
 		for _, h := range servers {

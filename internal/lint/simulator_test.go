@@ -33,7 +33,7 @@ func readSite(t *testing.T, directives string) *site {
 // upstreamsReached lists the upstreams that get a request, with a star where it has the key.
 func upstreamsReached(s *site) (upstreams []string) {
 	for h, r := range s.visits {
-		if h.proxy() != nil && r.keyedBy != nil && !r.dropped {
+		if h.proxy() != nil && r.hasKey() {
 			upstreams = append(upstreams, h.target()+"*")
 		} else if h.proxy() != nil {
 			upstreams = append(upstreams, h.target())

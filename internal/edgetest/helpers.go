@@ -20,16 +20,21 @@ func ReplyJSON(body string, headers ...string) http.HandlerFunc {
 	return ReplyStatus(http.StatusOK, body, headers...)
 }
 
-// ReplyStatus answers with JSON, unless headers name another type.
+// ReplyStatus answers with JSON, unless headers name another type. It compresses that as the engine does.
 func ReplyStatus(status int, body string, headers ...string) http.HandlerFunc {
-	return func(w http.ResponseWriter, _ *http.Request) {
+	return func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Content-Type", "application/json")
 		for _, line := range headers {
 			name, value, _ := strings.Cut(line, ": ")
 			w.Header().Set(name, value)
 		}
+		var out io.Writer = w
+		if compressed := compressor(w, r, len(body)); compressed != nil {
+			defer compressed.Close()
+			out = compressed
+		}
 		w.WriteHeader(status)
-		_, _ = io.WriteString(w, body)
+		_, _ = io.WriteString(out, body)
 	}
 }
 

@@ -8,7 +8,7 @@ import { freePort } from './lib/processes.js'
 
 const sealed = /^cseal[12]_[0-9a-f]{96}$/
 
-export default ({ engine, admin, modern, key, edge }) => {
+export default ({ engine, admin, modern, key, edge, needs22 }) => {
 	it('signs in, queries as that person and signs out', async () => {
 		const person = await admin.createPerson()
 		const { token } = await signIn(edge, person, { flagged: modern })
@@ -20,6 +20,26 @@ export default ({ engine, admin, modern, key, edge }) => {
 
 		assert.ok((await graphql(`${edge}/tenant`, 'mutation { signOut { ok } }', { token })).data.signOut.ok)
 		assert.equal((await me(edge)).status, 401)
+	})
+
+	it('gives a browser version 2, however many sessions the person has', needs22, async () => {
+		const url = await startEdge(engine, key, 'flag_sessions on')
+		const person = await admin.createPerson()
+		const signInWith = async encodings => (await signIn(url, person, { from: randomIP(), headers: { 'Accept-Encoding': encodings } })).token
+		for (let i = 0; i < 30; i++) {
+			assert.match(await signInWith('gzip, deflate, br, zstd'), /^cseal2_/)
+		}
+
+		const more = Array.from({ length: 97 }, (_, i) => `s${i}: createSessionToken(personId: "${person.id}") { ok }`).join(' ')
+		for (let i = 0; i < 10; i++) {
+			await admin.run(`mutation { ${more} }`)
+		}
+		let token
+		for (const encodings of ['gzip, deflate, br, zstd', 'deflate']) {
+			token = await signInWith(encodings)
+			assert.match(token, /^cseal2_/)
+		}
+		assert.equal((await graphql(`${url}/tenant`, '{ me { sessions { id } } }', { token })).data.me.sessions.length, 1002)
 	})
 
 	it('signs in on an older engine, unless flag_sessions is on', { skip: modern && 'the engine is 2.2 or later' }, async () => {

@@ -25,6 +25,8 @@ type comparison struct {
 	others []*httptest.Server
 	names  *strings.Replacer
 
+	flagged int // tokens of version 2
+
 	mu      sync.Mutex
 	current *trial
 }
@@ -78,6 +80,7 @@ func newComparison(t *testing.T) *comparison {
 	SetLogLevel(t, "INFO")
 	c := &comparison{Edge: StartSite(t, "")}
 	c.AnswerWith(c.serveEngine)
+	c.AnswerQuestionsWith(ReplyJSON(flaggedAnswer))
 	names := []string{"DEAD", DeadAddr, "BROKEN", brokenGate, "EMPTY", t.TempDir(), "FILES", writeOwnBodies(t)}
 	for _, name := range []string{"APP1", "APP2", "GATE"} {
 		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -136,17 +139,30 @@ func (c *comparison) serveEngine(w http.ResponseWriter, r *http.Request) {
 	ReplyStatus(status, fmt.Sprintf(`%s{"gotBody":%t,%q:%q}}`, engineReply, len(body) > 0, field, value))(w, r)
 }
 
+var flaggedAnswer = sessions(true)
+
+// hasRightVersion takes the last reply. The engine calls each session flagged, so a token may have
+// version 1 only where no question can be sent, as TestNoQuestionIsSentToAnUnknownPlace shows.
+func (c *comparison) hasRightVersion(body string) bool {
+	wasAsked := c.TakeQuestions() != nil
+	c.flagged += strings.Count(body, "cseal2_")
+	return !wasAsked || !strings.Contains(body, "cseal1_")
+}
+
+// browserHeaders are those of a page's fetch, but for the ones that name its origin.
+var browserHeaders = []string{"Content-Type: application/json", "Accept: */*", BrowserEncodings, "Accept-Language: en-US,en;q=0.9", "Priority: u=1, i"}
+
 var sampleHeaders = [][]string{nil, {password, "Pass: 1"}, {password, "Pass: 1", "X-Mark: 1"}, {appToken, "Pass: 1"}}
 
 // run loads a site in one form, and sends every sample. Whatever the form and the warnings,
-// no raw token that was minted with the key may come back, and no content may be sealed.
+// a token that was minted with the key must come back sealed in the right version, and no content may be sealed.
 func (c *comparison) run(site generatedSite, form form) *trial {
 	t := c.load(site, form)
 	client := &http.Client{Transport: new(http.Transport)}
 	for _, path := range []string{"/", "/tenant", "/content/a/b", "/api/tenant", "/api/content/a/b", "/api/auth/x", "/app/x"} {
 		for _, request := range [][2]string{{"GET", ""}, {"POST", signInBody}} {
 			for _, headers := range sampleHeaders {
-				r := NewRequest(c.T, request[0], "http://"+c.Addr+path, strings.NewReader(request[1]), append(headers, "Content-Type: application/json")...)
+				r := NewRequest(c.T, request[0], "http://"+c.Addr+path, strings.NewReader(request[1]), slices.Concat(headers, browserHeaders)...)
 				response, err := client.Do(r) //nolint:bodyclose // Finish closes it.
 				if err != nil && strings.Contains(Logs.String(), "invalid WriteHeader code 0") {
 					// Caddy's intercept panics if nothing after it answers.
@@ -155,7 +171,7 @@ func (c *comparison) run(site generatedSite, form form) *trial {
 					c.T.Fatalf("%v\n%s", err, site)
 				}
 				x, name := c.Finish(response), fmt.Sprint(request[0], " ", path, " ", headers)
-				if fault := sealingFault(x.Body); fault != "" {
+				if fault := c.sealingFault(x.Body); fault != "" {
 					c.T.Fatalf("%s got %s from:\n%s\n%s", name, fault, site.globals, strings.ReplaceAll(form(site), generatedMatchers, ""))
 				}
 				t.outcomes = append(t.outcomes, c.outcomeOf(name, x))
@@ -167,12 +183,14 @@ func (c *comparison) run(site generatedSite, form form) *trial {
 	return t
 }
 
-func sealingFault(body string) string {
+func (c *comparison) sealingFault(body string) string {
 	switch {
 	case strings.Contains(body, RawToken):
 		return "a raw token"
 	case strings.HasPrefix(body, engineReply) && strings.Contains(body, `"commit":"cseal`):
 		return "sealed content"
+	case !c.hasRightVersion(body):
+		return "a token of version 1"
 	default:
 		return ""
 	}

@@ -89,8 +89,10 @@ var guarantees = map[string]func(*probe){
 			nil, {"Range: bytes=1-"},
 			{"Authorization: " + backendKey}, {appToken}, {sealedSession}, {wantSession},
 		} {
-			if x := p.send(PublicPeer, "", append(headers, "Accept-Encoding: gzip")...); x.Upstream != nil && mints(x.Upstream) {
+			p.TakeQuestions()
+			if x := p.send(PublicPeer, "", headers...); x.Upstream != nil && mints(x.Upstream) {
 				p.want(!strings.Contains(x.Body, mintedToken))
+				p.want(p.hasRightVersion(x.Body))
 			}
 		}
 		if SealedPattern.MatchString(p.send(PublicPeer, "").Body) {
@@ -243,10 +245,11 @@ func TestGeneratedSitesKeepEveryGuarantee(t *testing.T) {
 	}
 	run.AnswerWith(serveSignIns)
 	run.AnswerQuestionsWith(func(w http.ResponseWriter, r *http.Request) {
+		status := http.StatusOK
 		if bearer := r.Header.Get(headerAuthorization); bearer != "Bearer "+mintedToken && bearer != backendKey {
-			w.WriteHeader(http.StatusUnauthorized)
+			status = http.StatusUnauthorized
 		}
-		_, _ = fmt.Fprint(w, sessions(true))
+		ReplyStatus(status, flaggedAnswer)(w, r)
 	})
 	for seed := range uint64(*generatedSites) {
 		p := &probe{guaranteeRun: run, seed: seed, site: generateWideSite(seed), stockFinds: make(map[string]bool)}
@@ -279,6 +282,9 @@ func TestGeneratedSitesKeepEveryGuarantee(t *testing.T) {
 		if counts := run.counts[name]; counts.bare != counts.held {
 			t.Errorf("%s: is called enforced, but a warning can excuse it", name)
 		}
+	}
+	if t.Logf("%d tokens had version 2", run.flagged); run.flagged < *generatedSites {
+		t.Error("the sites prove too little")
 	}
 	if !run.waited {
 		t.Error("no site repeated the flag question")

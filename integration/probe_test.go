@@ -103,7 +103,7 @@ func (p *probe) send(peer, trailer string, headers ...string) Exchange {
 // exchange posts a sign-in, and undoes any compression of the reply as a client could. Headers come before
 // those of the route, so that they count where only the first does.
 func (p *probe) exchange(peer, trailer string, headers ...string) Exchange {
-	headers = slices.Concat(headers, p.route.headers, []string{"Content-Type: application/json", "Transfer-Encoding: chunked"})
+	headers = slices.Concat(headers, p.route.headers, browserHeaders, []string{"Transfer-Encoding: chunked"})
 	if !slices.ContainsFunc(headers, func(line string) bool { return strings.HasPrefix(line, "Host:") }) {
 		headers = append(headers, "Host: api.example.com")
 	}

@@ -4,20 +4,24 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
+	"net/http/httptest"
 	"net/url"
 	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
 
+	"github.com/pires/go-proxyproto"
+
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
-// sessions is the engine's answer, with the current session's flag between two others.
+// sessions is the engine's answer for a person with 1,000 live sessions. The others have the opposite flag.
 func sessions(flagged bool) string {
 	other := fmt.Sprintf(`{"isCurrent":false,"trustForwardedClientInfo":%t}`, !flagged)
-	return fmt.Sprintf(`{"data":{"me":{"sessions":[%s,{"isCurrent":true,"trustForwardedClientInfo":%t},%[1]s]}}}`, other, flagged)
+	return fmt.Sprintf(`{"data":{"me":{"sessions":[%s{"isCurrent":true,"trustForwardedClientInfo":%t},%s]}}}`, strings.Repeat(other+",", 998), flagged, other)
 }
 
 func startFlagged(t *testing.T, site string) *Edge {
@@ -63,6 +67,66 @@ func TestTheQuestion(t *testing.T) {
 	wantVersion(e.From(PublicPeer), "2")
 }
 
+func TestNoHeaderChangesTheFormOfTheAnswer(t *testing.T) {
+	const passOn = "header_up Accept-Encoding {header.Accept-Encoding}; header_up Range {header.Range}; header_up X-Contember-Force-Ok 1"
+	for _, c := range []struct{ site, path string }{
+		{Shortcut(flagSessions), "/tenant"},
+		{Proxied(flagSessions), "/tenant"},
+		{Shortcut(flagSessions + "rewrite /tenant"), "/content/a/b"},
+		{Shortcut(flagSessions + multiline(passOn)), "/tenant"},
+		{Shortcut(flagSessions + "header_up * ^identity$ zstd"), "/tenant"},
+		{Shortcut(flagSessions + "header_up -Content-*"), "/tenant"},
+		{Shortcut(flagSessions + "transport http {\ncompression off\n}"), "/tenant"},
+		{"route {\n" + Block(flagSessions) + "request_header Accept-Encoding zstd\nrewrite * /tenant\nreverse_proxy UPSTREAM\n}", "/content/a/b"},
+		{"encode\n" + Shortcut(flagSessions), "/tenant"},
+	} {
+		t.Log(c.site)
+		e := startFlagged(t, c.site)
+		for _, sent := range []string{
+			BrowserEncodings, "Accept-Encoding: deflate", "Accept-Encoding: zstd, identity;q=0", "Range: bytes=0-9", "Accept: text/html",
+			"If-Match: *", "Connection: Content-Type, Accept", "Expect: 100-continue", "X-Contember-Force-Ok: 1",
+		} {
+			wantVersion(e.PostTo(c.path, signInBody, sent), "2")
+			asked := Exchange{T: t, Upstream: e.TakeQuestions()[0]}
+			asked.WantHeader("Accept-Encoding", "identity")
+			asked.WantHeader("Accept", "application/json")
+			asked.WantHeader("Content-Type", "application/json")
+			for _, name := range []string{"Range", "If-Match", "Expect", "X-Contember-Force-Ok"} {
+				asked.WantHeader(name)
+			}
+		}
+	}
+}
+
+func TestHeaderDownCannotHideTheEncodingOfTheAnswer(t *testing.T) {
+	e := startFlagged(t, Shortcut(flagSessions+"header_down -Content-Encoding"))
+	e.AnswerQuestionsWith(ReplyJSON(gzipped(sessions(true)), "Content-Encoding: gzip"))
+	wantVersion(e.From(PublicPeer), "2")
+}
+
+// With the PROXY protocol, a connection names one client for good.
+func TestTheQuestionTakesNoConnectionOfAnotherClient(t *testing.T) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	engine := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.Header.Get(headerAuthorization) == backendKey {
+			ReplyJSON(SignInReply)(w, r)
+		} else {
+			ReplyJSON(sessions(strings.HasPrefix(r.RemoteAddr, r.Header.Get(headerClientIP))))(w, r)
+		}
+	}))
+	engine.Listener.Close()
+	engine.Listener = &proxyproto.Listener{Listener: listener}
+	engine.Start()
+	defer engine.Close()
+	e := StartSite(t, "contember_proxy "+engine.URL+" {\n"+flagSessions+"transport http {\nproxy_protocol v2\n}\n}")
+	for _, peer := range []string{PublicPeer, "203.0.113.7", PublicPeer} {
+		wantVersion(e.From(peer), "2")
+	}
+}
+
 func TestAnyDoubtSealsVersion1(t *testing.T) {
 	yes := sessions(true)
 	e := startFlagged(t, Shortcut(cookieMode))
@@ -75,7 +139,7 @@ func TestAnyDoubtSealsVersion1(t *testing.T) {
 		"not JSON":         ReplyJSON(yes[:len(yes)-1]),
 		"unknown encoding": ReplyJSON(yes, "Content-Encoding: br"),
 		"too large":        ReplyJSON(yes + strings.Repeat(" ", maxReply)),
-		"cut short":        DieAfter("Content-Length: 1000\r\n", yes),
+		"cut short":        DieAfter("Content-Length: 100000\r\n", yes),
 		"no reply":         func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) },
 		"no reply, no end": func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() },
 	} {

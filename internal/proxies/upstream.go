@@ -9,6 +9,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 
 	"github.com/caddy-contember/caddy-contember/internal/caddyctx"
@@ -40,22 +41,46 @@ func keepsPost(proxy *reverseproxy.Handler) bool {
 }
 
 // pinned returns a proxy that makes one attempt at one address. It keeps the connections
-// and the header_up lines. It takes no turn of the load balancer, does not count
-// towards the upstream's health, and is not watched.
+// and the header_up lines, but not those of header_down. It takes no turn of the load balancer,
+// does not count towards the upstream's health, and is not watched.
 func pinned(proxy reverseproxy.Handler, address string) reverseproxy.Handler {
 	proxy.Upstreams = reverseproxy.UpstreamPool{{Dial: address, Host: new(reverseproxy.Host)}}
 	proxy.LoadBalancing = &reverseproxy.LoadBalancing{SelectionPolicy: reverseproxy.FirstSelection{}}
 	proxy.DynamicUpstreams, proxy.HealthChecks, proxy.Rewrite, proxy.HandleResponse, proxy.RequestBuffers = nil, nil, nil, nil, 0
+	if proxy.Headers != nil {
+		proxy.Headers = &headers.Handler{Request: proxy.Headers.Request}
+	}
 	return proxy
 }
 
 // Send sends r to the upstream's path, with no query string. The context of r must come
-// from the request that was answered.
-func (u *Upstream) Send(w http.ResponseWriter, r *http.Request) error {
+// from the request that was answered. edit gets the headers after the proxy's own edits.
+func (u *Upstream) Send(w http.ResponseWriter, r *http.Request, edit func(http.Header)) error {
 	// The proxy writes placeholders and variables, and the access log must show the client's request.
 	r = r.WithContext(isolate(r))
 	r.URL, r.RequestURI = new(u.url), u.url.RequestURI()
-	return u.proxy.ServeHTTP(w, r, nil)
+	proxy := u.proxy
+	proxy.Transport = editingTransport{proxy.Transport, edit}
+	return proxy.ServeHTTP(w, r, nil)
+}
+
+// editingTransport edits the headers of each request just before it is sent.
+type editingTransport struct {
+	transport http.RoundTripper
+	edit      func(http.Header)
+}
+
+func (t editingTransport) RoundTrip(r *http.Request) (*http.Response, error) {
+	r = r.Clone(r.Context())
+	t.edit(r.Header)
+	return t.transport.RoundTrip(r)
+}
+
+// ProxyProtocolEnabled implements reverseproxy.ProxyProtocolTransport, by which a proxy
+// keeps apart the connections that name different clients.
+func (t editingTransport) ProxyProtocolEnabled() bool {
+	transport, ok := t.transport.(reverseproxy.ProxyProtocolTransport)
+	return ok && transport.ProxyProtocolEnabled()
 }
 
 // isolate returns the context of r with variables and placeholders of its own, which start as those of r.

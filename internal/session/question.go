@@ -9,6 +9,7 @@ import (
 	"io"
 	"maps"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -105,20 +106,26 @@ func sleep(ctx context.Context, duration time.Duration) bool {
 }
 
 // newQuestion returns the question about token. It has the client's headers, since the
-// engine records it as a use of the session, but none that describe a body or would
-// change the form of the answer.
+// engine records it as a use of the session.
 func newQuestion(ctx context.Context, r Request, token seal.Token) *http.Request {
 	out := r.Clone(ctx)
 	out.Method = http.MethodPost
 	out.Body, out.ContentLength, out.TransferEncoding = io.NopCloser(strings.NewReader(question)), int64(len(question)), nil
-	maps.DeleteFunc(out.Header, func(name string, _ []string) bool {
-		return strings.HasPrefix(name, "Content-") || strings.HasPrefix(name, "If-") ||
-			name == "Expect" || name == "Upgrade" || name == "X-Contember-Force-Ok"
-	})
-	out.Header["Content-Type"] = []string{"application/json"}
 	out.Header["Authorization"] = []string{"Bearer " + hex.EncodeToString(token[:])}
 	r.Client.SetForwardedHeaders(out)
 	return out
+}
+
+// askForPlainJSON replaces the headers of a question that describe its body or choose the form of
+// its answer. It has the last word, since a header_up may pass on any header of the client's.
+func askForPlainJSON(headers http.Header) {
+	maps.DeleteFunc(headers, func(name string, _ []string) bool {
+		return strings.HasPrefix(name, "Content-") || strings.HasPrefix(name, "If-") ||
+			slices.Contains([]string{"Range", "Expect", "Connection", "Upgrade", "X-Contember-Force-Ok"}, name)
+	})
+	headers["Content-Type"] = []string{"application/json"}
+	headers["Accept"] = []string{"application/json"}
+	headers["Accept-Encoding"] = []string{"identity"} // the engine compresses a list of 20 sessions
 }
 
 // ask sends one question. No error holds anything of the answer.
@@ -129,7 +136,7 @@ func ask(upstream *proxies.Upstream, r *http.Request) (flagged bool, err error) 
 		}
 	}()
 	reply := &answer{header: make(http.Header)}
-	switch err := upstream.Send(reply, r); {
+	switch err := upstream.Send(reply, r, askForPlainJSON); {
 	case r.Context().Err() != nil:
 		return false, errNoTime
 	case err != nil:

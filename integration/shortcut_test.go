@@ -7,6 +7,7 @@ import (
 	"net/http/httptest"
 	"path/filepath"
 	"regexp"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -314,5 +315,21 @@ func TestAShortcutWithoutAKeySaysWhatItLeavesUndone(t *testing.T) {
 			t.Errorf("%s\nsaid so %d times", site, got)
 		}
 		wantWarning(t)
+	}
+}
+
+func TestClientIPHashKeepsEachClientOnOneUpstream(t *testing.T) {
+	second := NewEdge(t).Upstream.Listener.Addr().String()
+	e := StartSite(t, multiline("contember_client [ trusted_proxies "+PrivatePeer+" ]; contember_proxy UPSTREAM "+second+" [ "+WithKey+"lb_policy client_ip_hash ]"))
+	used := make(map[bool]bool)
+	for i := range 40 {
+		client := "X-Forwarded-For: 198.51.100." + strconv.Itoa(i)
+		toFirst := e.From(PrivatePeer, client).Upstream != nil
+		if used[toFirst] = true; toFirst != (e.From(PrivatePeer, client).Upstream != nil) {
+			t.Errorf("%s went to both", client)
+		}
+	}
+	if len(used) != 2 {
+		t.Error("all clients share one upstream")
 	}
 }

@@ -143,8 +143,7 @@ func (s *search) handler(handler caddyhttp.MiddlewareHandler, passed bool) bool 
 
 func (s *search) responses(responses []caddyhttp.ResponseHandler, passed bool) (goesOn bool) {
 	for _, response := range responses {
-		replacesStatus := response.StatusCode != ""
-		if !replacesStatus && s.routes(response.Routes, passed) {
+		if hasRoutes(response) && s.routes(response.Routes, passed) {
 			goesOn = true
 		}
 	}

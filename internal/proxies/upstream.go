@@ -6,6 +6,8 @@ import (
 	"maps"
 	"net/http"
 	"net/url"
+	"slices"
+	"strings"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -29,7 +31,7 @@ type Upstream struct {
 
 // Upstream returns where the attempt went, given the address that the proxy had chosen.
 func (a Attempt) Upstream(address string) (*Upstream, error) {
-	if a.Proxy == nil || !keepsPost(a.Proxy) {
+	if a.Proxy == nil || !keepsPost(a.Proxy) || !mayDial(a.Proxy, address) {
 		return nil, ErrNoProxy
 	}
 	return &Upstream{proxy: pinned(*a.Proxy, address), url: url.URL{Path: a.Request.URL.Path, RawPath: a.Request.URL.RawPath}}, nil
@@ -38,6 +40,19 @@ func (a Attempt) Upstream(address string) (*Upstream, error) {
 // keepsPost reports false for a proxy that changes the method, as forward_auth does. It cannot have sent a sign-in.
 func keepsPost(proxy *reverseproxy.Handler) bool {
 	return proxy.Rewrite == nil || proxy.Rewrite.Method == "" || proxy.Rewrite.Method == http.MethodPost
+}
+
+// mayDial reports false for an address that is none of the proxy's own. It comes from a placeholder,
+// and if that were left over from a gate, the gate would get a raw token.
+func mayDial(proxy *reverseproxy.Handler, address string) bool {
+	dialed, err := caddy.ParseNetworkAddress(address)
+	if address == "" || err != nil {
+		return false
+	}
+	return proxy.DynamicUpstreams != nil || slices.ContainsFunc(proxy.Upstreams, func(upstream *reverseproxy.Upstream) bool {
+		own, _ := caddy.ParseNetworkAddress(upstream.Dial)
+		return own == dialed || strings.Contains(upstream.Dial, "{")
+	})
 }
 
 // pinned returns a proxy that makes one attempt at one address. It keeps the connections

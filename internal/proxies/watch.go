@@ -2,8 +2,10 @@ package proxies
 
 import (
 	"net/http"
+	"slices"
 	"sync"
 
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 )
 
@@ -15,6 +17,14 @@ type Attempt struct {
 	// has replied, the copy also shows what header_up has done.
 	Request *http.Request
 }
+
+// IsDirect reports whether the proxy has no response route, and so answers with the upstream's body or with none.
+func (a Attempt) IsDirect() bool {
+	return a.Proxy != nil && !slices.ContainsFunc(a.Proxy.HandleResponse, hasRoutes)
+}
+
+// hasRoutes tells a handle_response from a replace_status.
+func hasRoutes(response caddyhttp.ResponseHandler) bool { return response.StatusCode == "" }
 
 // Watcher is told of each Attempt just before it is made, in the goroutine of the request.
 // A retry is a further Attempt with the same Request.

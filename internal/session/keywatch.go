@@ -8,8 +8,9 @@ import (
 	"sync/atomic"
 )
 
-// keyWatch learns whether the backend key is sent by a proxy that the edge cannot watch, because it is in a
-// plugin's routes. net/http reports the headers of each request as it writes them. A nil keyWatch has seen nothing.
+// keyWatch learns whether the backend key is sent from net/http, which reports the headers of each request as it
+// writes them. That is the only evidence for a proxy in a plugin's routes, and a second one for a proxy that the
+// edge watches. A nil keyWatch has seen nothing.
 type keyWatch struct {
 	isKey func(authorization string) bool
 
@@ -28,6 +29,13 @@ func (kw *keyWatch) wroteHeader(name string, values []string) {
 	kw.headers.Store(true)
 	if strings.EqualFold(name, "Authorization") && slices.ContainsFunc(values, kw.isKey) {
 		kw.key.Store(true)
+	}
+}
+
+// forgetKey is for a request that goes on to another proxy.
+func (kw *keyWatch) forgetKey() {
+	if kw != nil {
+		kw.key.Store(false)
 	}
 }
 

@@ -67,8 +67,15 @@ func (m *Middleware) NewReply(w http.ResponseWriter, r Request, kind credential.
 		return nil
 	}
 	reply := &Reply{w: w, middleware: m, request: r, keyed: keyed, private: private, reportsSignIn: reportsSignIn}
-	if !keyed && layout.HasPlugin {
+	if !keyed && m.needsKeyWatch(r) {
 		reply.request.Request, reply.watch = watchForKey(r.Request, m.IsKey)
 	}
 	return reply
+}
+
+// needsKeyWatch is for a request to which the edge has not added the key. It spares those for content the cost.
+func (m *Middleware) needsKeyWatch(r Request) bool {
+	layout := m.Site.Layout()
+	mayMint := layout.Rewrites || !engine.MintsNoTokens(r.Request)
+	return layout.HasPlugin || layout.SetsAuthorization && mayMint
 }

@@ -26,7 +26,7 @@ type Reply struct {
 	middleware *Middleware
 	request    Request
 	upstreams  upstreamLog
-	watch      *keyWatch // only where a plugin follows, and the edge has not added the key
+	watch      *keyWatch // only where a later handler may add the key
 
 	// A copy of the request, if we need to know whether it signs in or asks for the flag.
 	recording *flagging.Recording
@@ -66,10 +66,10 @@ func (rw *Reply) Serve(next caddyhttp.Handler) error {
 	case rw.verdict == pass:
 	case err != nil:
 		dropBodyHeaders(rw.w.Header()) // an error route writes the body instead
-	case rw.verdictAtEnd(seen) == pass:
-		rw.pass()
-	default:
+	case rw.verdictAtEnd(seen) == sealBody:
 		rw.sendSealed(seen)
+	default:
+		rw.pass()
 	}
 	return err
 }

@@ -44,6 +44,9 @@ func (rw *Reply) Prepare() (unread io.ReadCloser) {
 func (rw *Reply) Sending(attempt proxies.Attempt) (unread io.ReadCloser) {
 	// A retry has the headers of the first attempt, which the transport may still be reading.
 	isRetry := rw.upstreams.add(attempt, rw.placeholders(), rw.w.Header())
+	if !rw.layout().HasPlugin { // then upstreams has each earlier attempt, such as that of a gate which gets the key
+		rw.watch.forgetKey()
+	}
 	if rw.middleware.Keyring != nil && !isRetry {
 		rw.askForWholeReply(attempt.Request, true)
 	}

@@ -2,6 +2,7 @@ package session
 
 import (
 	"net/http"
+	"strings"
 	"sync"
 
 	"github.com/caddyserver/caddy/v2"
@@ -28,6 +29,9 @@ const (
 // is gone later, a new reply has deleted it. No real header has brackets in its name.
 const stalePlaceholder = headerPlaceholderPrefix + "(stale)"
 
+// Nothing deletes a duration, so at the same moment we keep any that is there, to tell a new one from it.
+const staleDurationPlaceholder = durationPlaceholder + "(stale)"
+
 // upstreamReply is what the edge has seen of one upstream's reply.
 type upstreamReply struct {
 	proxies.Attempt // zero if the proxy is not watched, as one in a plugin's routes is not
@@ -45,8 +49,8 @@ type upstreamLog struct {
 	earlier []upstreamReply // to the attempts before it
 
 	copiedEarlier bool // a body had been copied before the latest attempt, into the buffer of an intercept, say
-	hadDuration   bool // durationPlaceholder was there before the latest attempt
 	addedVia      bool // the reply has gained a line of Via since then
+	started       bool // the proxy of the latest attempt has added that line, to all appearances
 	viaLines      int32
 }
 
@@ -55,8 +59,10 @@ func (l *upstreamLog) start(placeholders *caddy.Replacer, headers http.Header) {
 	if _, stale := placeholders.Get(statusPlaceholder); stale {
 		placeholders.Set(stalePlaceholder, true)
 	}
-	_, l.hadDuration = placeholders.Get(durationPlaceholder)
-	l.addedVia = false
+	if duration, stale := placeholders.Get(durationPlaceholder); stale {
+		placeholders.Set(staleDurationPlaceholder, duration)
+	}
+	l.addedVia, l.started = false, false
 	l.viaLines = int32(len(headers["Via"])) //nolint:gosec // No reply has 2³¹ lines.
 }
 
@@ -68,19 +74,17 @@ func (l *upstreamLog) add(attempt proxies.Attempt, placeholders *caddy.Replacer,
 	if reply, ok := l.latestReply(placeholders); ok && !isRetry {
 		l.earlier = append(l.earlier, reply)
 	}
-	l.copiedEarlier = l.hasCopied(placeholders)
+	l.copiedEarlier = l.started || l.hasCopied(placeholders)
 	l.latest = attempt
 	l.start(placeholders, headers)
 	return isRetry
 }
 
+// latestReply takes either of two signs of a reply: new placeholders, or a copy that has started.
 func (l *upstreamLog) latestReply(placeholders *caddy.Replacer) (reply upstreamReply, ok bool) {
-	status, replied := placeholders.Get(statusPlaceholder)
-	if !replied {
-		return reply, false
-	}
-	if _, stale := placeholders.Get(stalePlaceholder); stale {
-		return reply, false
+	status, hasStatus := placeholders.Get(statusPlaceholder)
+	if _, stale := placeholders.Get(stalePlaceholder); stale || !hasStatus {
+		return upstreamReply{Attempt: l.latest}, l.started
 	}
 	// X-Contember-Force-Ok makes the engine answer 200, with the real status in this header.
 	original, _ := placeholders.GetString(headerPlaceholderPrefix + "X-Contember-Original-Status")
@@ -90,8 +94,12 @@ func (l *upstreamLog) latestReply(placeholders *caddy.Replacer) (reply upstreamR
 
 // hasCopied reports whether a proxy after the edge has copied a body to its end.
 func (l *upstreamLog) hasCopied(placeholders *caddy.Replacer) bool {
-	_, hasDuration := placeholders.Get(durationPlaceholder)
-	return l.copiedEarlier || hasDuration && (!l.hadDuration || l.addedVia)
+	duration, hasDuration := placeholders.Get(durationPlaceholder)
+	if l.copiedEarlier || !hasDuration {
+		return l.copiedEarlier
+	}
+	stale, _ := placeholders.Get(staleDurationPlaceholder)
+	return duration != stale || l.addedVia // a coarse clock may give the same duration twice
 }
 
 // noteHeaders takes the headers of the client's reply, whenever a handler asks for them.
@@ -101,15 +109,21 @@ func (l *upstreamLog) hasCopied(placeholders *caddy.Replacer) bool {
 func (l *upstreamLog) noteHeaders(headers http.Header) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	lines := int32(len(headers["Via"])) //nolint:gosec // As above.
-	l.addedVia = l.addedVia || lines > l.viaLines
+	via := headers["Via"]
+	lines := int32(len(via)) //nolint:gosec // As above.
+	if lines > l.viaLines {
+		l.addedVia = true
+		l.started = l.started || l.latest.Proxy != nil && strings.HasSuffix(via[lines-1], " Caddy")
+	}
 	l.viaLines = lines
 }
 
 // observation is the state of an upstreamLog at one moment.
 type observation struct {
 	replies       []upstreamReply // in order
+	direct        bool            // the latest proxy has no response route, which could answer in its place
 	copying       bool            // a proxy has started to copy a body, or some handler has added a Via of its own
+	started       bool            // as in upstreamLog
 	copied        bool            // a proxy has copied a body to its end
 	copiedEarlier bool            // as in upstreamLog
 }
@@ -123,7 +137,14 @@ func (l *upstreamLog) observe(placeholders *caddy.Replacer, buffer []upstreamRep
 		replies = append(replies, reply)
 	}
 	copied := l.hasCopied(placeholders)
-	return observation{replies: replies, copying: copied || l.addedVia, copied: copied, copiedEarlier: l.copiedEarlier}
+	return observation{
+		replies:       replies,
+		direct:        l.latest.IsDirect(),
+		copying:       copied || l.addedVia,
+		started:       l.started,
+		copied:        copied,
+		copiedEarlier: l.copiedEarlier,
+	}
 }
 
 // upstreamHeader returns a header as the last upstream sent it, or "". That upstream may be one from before the edge.

@@ -14,30 +14,39 @@ import (
 // The evidence is what the edge has seen the proxies do (upstream.go). The routes only tell it where
 // it cannot see, as inside a plugin. At each moment, the first line that applies decides:
 //
-//	Moment         Seen                                                    Verdict
-//	the status     the key was neither added by the edge nor sent          pass
-//	               the upstream got a path that mints no tokens            pass
-//	               206, and not a local body                               block
-//	               a type other than JSON, as sent and as edited           pass
-//	               an upstream's JSON that announces more than 4 MiB       block
-//	               anything else                                           hold
-//	some bytes     perhaps not an upstream's, and a file or unlike JSON    pass
-//	               more than 4 MiB: a local body                           pass
-//	               more than 4 MiB: any other                              block
-//	the end        no upstream's body was copied, and no plugin follows    pass
-//	               JSON that cannot be searched                            block
-//	               anything else                                           seal
+//	Moment         Seen                                                              Verdict
+//	the status     sessions plain                                                    pass
+//	               the key was neither added by the edge nor sent                    pass
+//	               the upstream got a path that mints no tokens                      pass
+//	               no upstream was seen, the edge got such a path, nothing rewrites  pass
+//	               206, and not a local body                                         block
+//	               an upstream's JSON that announces more than 4 MiB                 block
+//	               a WebSocket opens, with no type that says JSON                    pass
+//	               an intercept or an error route may send an earlier reply          hold, whatever its type
+//	               a type other than JSON, as sent and as edited                     pass
+//	               anything else                                                     hold
+//	some bytes     perhaps not an upstream's, and a file or unlike JSON              pass
+//	               more than 4 MiB: a local body                                     pass
+//	               more than 4 MiB: any other                                        block
+//	the end        a local body, or one unlike JSON of which no copy has ended       pass
+//	               JSON that cannot be searched                                      block
+//	               anything else                                                     seal
 //
 // The three moments are the three methods below; sealReply has the last two lines.
+//
+// A body is local if no plugin follows, and none of three signs points to a proxy: that it has no
+// response route, that it has started a copy, that it has ended one. Caddy promises none of them, so
+// one that goes missing must not be enough for a pass. docs/testing.md lists where it still is.
 
 // verdict is what becomes of a reply.
 type verdict uint8
 
 const (
-	pending verdict = iota // it has no final status yet
-	pass                   // it goes straight to the client
-	hold                   // it is collected, to be sealed
-	block                  // the client gets a 502, and the rest is dropped
+	pending  verdict = iota // it has no final status yet
+	pass                    // it goes straight to the client
+	hold                    // it is collected, for a later verdict
+	block                   // the client gets a 502, and the rest is dropped
+	sealBody                // it is complete, and goes to the client with its tokens sealed
 )
 
 func (rw *Reply) verdictOnStatus(seen observation) (verdict, error) {
@@ -81,10 +90,14 @@ func (rw *Reply) verdictOnBytes(p []byte, fromFile bool) (verdict, error) {
 
 // verdictAtEnd is for a reply that is still held when the next handler returns.
 func (rw *Reply) verdictAtEnd(seen observation) verdict {
-	if !seen.copied && !rw.layout().HasPlugin {
+	switch {
+	case seen.copied, rw.layout().HasPlugin, rw.isFromDirectProxy(seen):
+		return sealBody
+	case seen.started && (rw.isEncoded() || typeOfStart(rw.body) != bodyOther):
+		return sealBody // any other may be an error page, to which copy_response_headers has given a Via
+	default:
 		return pass
 	}
-	return hold
 }
 
 // possibleSources returns the replies whose body the client's may be. That is the last one,
@@ -130,6 +143,8 @@ const (
 func (rw *Reply) authorOfBody(seen observation) author {
 	hasPlugin := rw.layout().HasPlugin
 	switch {
+	case rw.isFromDirectProxy(seen):
+		return byUpstream
 	case !seen.copying && !hasPlugin:
 		return byCaddy
 	case rw.isReplacing():
@@ -139,6 +154,11 @@ func (rw *Reply) authorOfBody(seen observation) author {
 	default:
 		return byAnyone
 	}
+}
+
+// isFromDirectProxy reports whether no handler but the latest proxy can have written the body.
+func (rw *Reply) isFromDirectProxy(seen observation) bool {
+	return seen.direct && !rw.layout().HasPlugin && !rw.isReplacing()
 }
 
 // isReplacing reports whether an intercept or an error route after the edge may have taken over the reply.

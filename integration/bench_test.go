@@ -80,3 +80,42 @@ func BenchmarkValidate(b *testing.B) {
 		}
 	}
 }
+
+// manyEdges are the shapes of a config with thousands of edges, with N for a number.
+var manyEdges = map[string]func(count int) string{
+	"sites": func(count int) string {
+		return largeSite("http://N.example.com:PORT {\nbind 127.0.0.1\ncontember_proxy UPSTREAM\n}\n", count)
+	},
+	"handles": func(count int) string {
+		return "http://a.example.com:PORT {\nbind 127.0.0.1\n" + largeSite("handle /N/* {\ncontember_proxy UPSTREAM\n}\n", count) + "}\n"
+	},
+	"named": func(count int) string {
+		return "&(shared) {\n" + largeSite(largeSiteLines["redir"], 100) + "}\n" +
+			largeSite("http://N.example.com:PORT {\nbind 127.0.0.1\ninvoke shared\ncontember_proxy UPSTREAM\n}\n", count)
+	},
+}
+
+// BenchmarkFirstRequest times the first request after a load, which waits while the routes are read. Its site has no edge.
+func BenchmarkFirstRequest(b *testing.B) {
+	SetLogLevel(b, "ERROR")
+	e := NewEdge(b)
+	for _, shape := range slices.Sorted(maps.Keys(manyEdges)) {
+		for _, count := range []int{1000, 3000} {
+			b.Run("shape="+shape+"/edges="+strconv.Itoa(count), func(b *testing.B) {
+				caddyfile := manyEdges[shape](count) + "http://plain.example.com:PORT {\nbind 127.0.0.1\nrespond plain\n}"
+				for b.Loop() {
+					b.StopTimer()
+					e.Load(caddyfile)
+					b.StartTimer()
+					r := NewRequest(b, "GET", "http://"+e.Addr, nil)
+					r.Host, r.Close = "plain.example.com", true
+					response, err := http.DefaultClient.Do(r) //nolint:bodyclose // Finish closes it.
+					if err != nil {
+						b.Fatal(err)
+					}
+					e.Finish(response).WantBody("plain")
+				}
+			})
+		}
+	}
+}

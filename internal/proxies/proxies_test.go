@@ -1,6 +1,7 @@
 package proxies
 
 import (
+	"context"
 	"fmt"
 	"net/http"
 	"testing"
@@ -21,6 +22,15 @@ var (
 	plugin  = &pluginHandler{}
 	respond = &caddyhttp.StaticResponse{}
 )
+
+// searchAround returns what an edge learns at the first connection, and the proxies that are watched.
+func searchAround(edge caddyhttp.MiddlewareHandler, server *caddyhttp.Server) (Layout, []*reverseproxy.Handler) {
+	layouts, proxies := searchServer(server, func(handler caddyhttp.MiddlewareHandler) bool { return handler == edge })
+	if layout, found := layouts[edge]; found {
+		return layout, proxies
+	}
+	return unknownLayout, proxies
+}
 
 func route(handlers ...caddyhttp.MiddlewareHandler) caddyhttp.Route {
 	return caddyhttp.Route{Handlers: handlers}
@@ -66,6 +76,8 @@ func invoke(name string) *caddyhttp.Invoke { return &caddyhttp.Invoke{Name: name
 var named = map[string]*caddyhttp.Route{
 	"edge":   new(route(edge)),
 	"plugin": new(route(plugin)),
+	"outer":  new(route(plugin, invoke("inner"))),
+	"inner":  new(route(&caddyhttp.Subroute{Routes: routes{route(edge), sometimes(route(invoke("outer")))}})),
 	"circle": new(route(&caddyhttp.Subroute{Routes: routes{sometimes(route(invoke("circle"), plugin)), route(edge)}})),
 }
 
@@ -91,6 +103,7 @@ func TestTheSearchFindsWhatCanRunAfterTheEdge(t *testing.T) {
 			"in a named route":                       {route(invoke("plugin"), edge, invoke("plugin"))},
 			"after a second invoke":                  {terminal(route(invoke("edge"), proxy())), terminal(route(invoke("edge"), plugin))},
 			"in a circle":                            {route(invoke("circle"), proxy())},
+			"at the start of a circle":               {route(invoke("outer"), proxy())},
 			"if the edge is not there":               {route(proxy())},
 		},
 		false: {
@@ -109,7 +122,7 @@ func TestTheSearchFindsWhatCanRunAfterTheEdge(t *testing.T) {
 		for name, site := range sites {
 			for _, server := range []*caddyhttp.Server{{Routes: site}, {Errors: &caddyhttp.HTTPErrorConfig{Routes: site}}} {
 				server.NamedRoutes = named
-				if layout, _ := searchServer(edge, server); layout.HasPlugin != want {
+				if layout, _ := searchAround(edge, server); layout.HasPlugin != want {
 					t.Errorf("a plugin %s: found %t", name, layout.HasPlugin)
 				}
 			}
@@ -120,13 +133,13 @@ func TestTheSearchFindsWhatCanRunAfterTheEdge(t *testing.T) {
 func TestAllProxiesOfTheSiteCountWhereverTheSearchEnds(t *testing.T) {
 	setsKey := proxy()
 	setsKey.Headers = &headers.Handler{Request: &headers.HeaderOps{Set: http.Header{"authorization": {"Bearer a"}}}}
-	layout, found := searchServer(edge, &caddyhttp.Server{Routes: routes{
+	layout, found := searchAround(edge, &caddyhttp.Server{Routes: routes{
 		terminal(route(proxy())), terminal(route(proxy(), edge, respond, setsKey)), terminal(route(proxy())),
 	}})
 	if len(found) != 2 || found[1] != setsKey || !layout.SetsAuthorization {
 		t.Errorf("found %v and %+v", found, layout)
 	}
-	layout, _ = searchServer(edge, &caddyhttp.Server{Routes: routes{terminal(route(edge, proxy())), terminal(route(setsKey))}})
+	layout, _ = searchAround(edge, &caddyhttp.Server{Routes: routes{terminal(route(edge, proxy())), terminal(route(setsKey))}})
 	if layout != (Layout{}) {
 		t.Errorf("another site gave %+v", layout)
 	}
@@ -138,7 +151,34 @@ func TestNamedRoutesThatMultiplyAreSearchedInFull(t *testing.T) {
 		next := invoke(fmt.Sprint(i + 1))
 		server.NamedRoutes[fmt.Sprint(i)] = new(route(next, next))
 	}
-	if layout, found := searchServer(edge, server); layout != (Layout{}) || len(found) != 1 {
+	if layout, found := searchAround(edge, server); layout != (Layout{}) || len(found) != 1 {
 		t.Errorf("found %v and %+v", found, layout)
+	}
+}
+
+// mapHandler cannot be the key of a map.
+type mapHandler map[string]string
+
+func (mapHandler) ServeHTTP(http.ResponseWriter, *http.Request, caddyhttp.Handler) error { return nil }
+
+func TestEachEdgeOfAServerGetsItsOwnLayout(t *testing.T) {
+	server := &caddyhttp.Server{NamedRoutes: make(map[string]*caddyhttp.Route)}
+	var edges [4]caddyhttp.VarsMiddleware
+	var sites [4]*Site
+	for i := range edges {
+		sites[i] = SiteOf(&edges[i], server)
+	}
+	setsKey := &headers.Handler{Request: &headers.HeaderOps{Set: http.Header{"Authorization": {"Bearer a"}}}}
+	server.NamedRoutes["shared"] = new(route(&edges[2]))
+	server.Routes = routes{
+		terminal(route(&edges[0], mapHandler{}, &edges[1], respond)),
+		terminal(route(invoke("shared"))),
+		terminal(route(setsKey, invoke("shared"))),
+	}
+	sites[1].Watch(new(http.Request).WithContext(context.WithValue(t.Context(), caddyhttp.ServerCtxKey, server)))
+	for i, want := range []Layout{{HasPlugin: true}, {}, {SetsAuthorization: true}, unknownLayout} {
+		if got := *sites[i].Layout(); got != want {
+			t.Errorf("edge %d has %+v", i, got)
+		}
 	}
 }

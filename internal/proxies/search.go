@@ -10,8 +10,9 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 )
 
-// search visits every handler of a site, and carries one fact along: whether a request that has
-// passed the edge can be at this point. It runs no matcher, and takes it that each may hold or fail.
+// search finds what can run after each edge of a server. It goes through the routes once, from the last
+// handler to the first, and carries along the Layout of all that can follow. It runs no matcher, and
+// takes it that each may hold or fail. So this can run after the edge:
 //
 //	route {
 //		encode                     no: the edge comes later
@@ -32,50 +33,40 @@ import (
 // A wrong yes is safe: at worst, a body of the site's own that starts like JSON is taken for the
 // engine's. A wrong no is not: it could hide a plugin or an intercept that sends the engine's body
 // in another's place. So where the search is unsure, it says yes. Which proxies are watched, and
-// whether anything sets Authorization, does not depend on these answers.
+// whether anything sets Authorization, does not depend on these answers, but on members.go.
 type search struct {
-	edge    caddyhttp.MiddlewareHandler
-	named   map[string]*caddyhttp.Route
-	invoked map[invocation]bool // the answer after each
+	named  map[string]*caddyhttp.Route
+	isEdge func(caddyhttp.MiddlewareHandler) bool
+	edges  map[caddyhttp.MiddlewareHandler]Layout
 
-	edges    int // how often it has met the edge
-	layout   Layout
-	handlers []caddyhttp.MiddlewareHandler // all that it has met
+	// A named route is searched once for each Layout that can follow it, however often it is invoked.
+	invoked  map[invocation]Layout
+	searched map[invocation]bool // in this round
+	changed  bool                // invoked has changed in this round
 }
 
 type invocation struct {
-	name   string
-	passed bool
+	name string
+	next Layout
 }
 
-// searchServer returns the layout around edge, and all proxies of the sites that it is in.
-func searchServer(edge caddyhttp.MiddlewareHandler, server *caddyhttp.Server) (Layout, []*reverseproxy.Handler) {
-	s := &search{edge: edge, named: server.NamedRoutes, invoked: make(map[invocation]bool)}
+// searchServer returns the layout around each edge in the routes, and all proxies of the sites that have one.
+func searchServer(server *caddyhttp.Server, isEdge func(caddyhttp.MiddlewareHandler) bool) (map[caddyhttp.MiddlewareHandler]Layout, []*reverseproxy.Handler) {
 	sites := sitesOf(server.Routes)
 	if server.Errors != nil {
 		sites = append(sites, sitesOf(server.Errors.Routes)...)
 	}
+	edges, proxies := membersOf(sites, server.NamedRoutes, isEdge)
 
-	var proxies []*reverseproxy.Handler
-	for _, site := range sites {
-		edges := s.edges
-		s.handlers = s.handlers[:0]
-		clear(s.invoked)
-		s.routes(site, false)
-		if s.edges == edges {
-			continue
-		}
-		for _, handler := range s.handlers {
-			s.layout.SetsAuthorization = s.layout.SetsAuthorization || setsAuthorization(handler)
-			if proxy, ok := handler.(*reverseproxy.Handler); ok {
-				proxies = append(proxies, proxy)
-			}
+	// A route that invokes itself gets its own answer from the round before.
+	s := &search{named: server.NamedRoutes, isEdge: isEdge, edges: edges, invoked: make(map[invocation]Layout), changed: true}
+	for s.changed {
+		s.searched, s.changed = make(map[invocation]bool), false
+		for _, site := range sites {
+			s.routes(site, Layout{})
 		}
 	}
-	if s.edges == 0 {
-		return unknownLayout, nil
-	}
-	return s.layout, proxies
+	return edges, proxies
 }
 
 // sitesOf splits the routes of a server. A Caddyfile's site is one terminal route, unless it
@@ -90,74 +81,92 @@ func sitesOf(routes caddyhttp.RouteList) (sites []caddyhttp.RouteList) {
 	return sites
 }
 
-// routes, like the methods below, takes whether a request that has passed the edge can get to
-// its argument, and returns whether one can go on from there.
-func (s *search) routes(routes caddyhttp.RouteList, passed bool) bool {
-	var taken []string // the groups in whose routes those requests have passed the edge; "" is none
-	if passed {
-		taken = []string{""}
-	}
-	for _, route := range routes {
-		// Only one route of a group runs, as with handle.
-		enters := slices.ContainsFunc(taken, func(group string) bool { return group == "" || group != route.Group })
-		leaves := enters
-		for _, handler := range route.Handlers {
-			leaves = s.handler(handler, leaves)
+// routes, like the methods below, takes what can run after its argument, and returns what can run from its start on.
+func (s *search) routes(routes caddyhttp.RouteList, next Layout) Layout {
+	later := laterRoutes{"": next}
+	for _, route := range slices.Backward(routes) {
+		var layout Layout
+		if !route.Terminal {
+			layout = later.outside(route.Group)
+		}
+		for _, handler := range slices.Backward(route.Handlers) {
+			layout = s.handler(handler, layout)
 		}
 		if mayBeSkipped := len(route.MatcherSets) > 0 || route.Group != ""; !mayBeSkipped {
-			taken = nil
+			clear(later)
 		}
-		if leaves && !route.Terminal && !slices.Contains(taken, route.Group) {
-			taken = append(taken, route.Group)
-		}
+		later[route.Group] = later[route.Group].or(layout)
 	}
-	return taken != nil
+	return later.outside("")
 }
 
-func (s *search) handler(handler caddyhttp.MiddlewareHandler, passed bool) bool {
-	s.handlers = append(s.handlers, handler)
-	if handler == s.edge {
-		s.edges++
-		return true
+// laterRoutes is what can run from the routes further down a list on, by their group. "" is no group.
+type laterRoutes map[string]Layout
+
+// outside is for a request that leaves a route of group. Only one route of a group runs, as with handle.
+func (l laterRoutes) outside(group string) (layout Layout) {
+	for other, later := range l {
+		if other == "" || other != group {
+			layout = layout.or(later)
+		}
 	}
-	if passed {
-		s.layout.add(handler)
+	return layout
+}
+
+func (s *search) handler(handler caddyhttp.MiddlewareHandler, next Layout) (layout Layout) {
+	if s.isEdge(handler) {
+		s.edges[handler] = s.edges[handler].or(next)
+		return next
 	}
 	switch handler := handler.(type) {
 	case *caddyhttp.Subroute:
-		goesOn := s.routes(handler.Routes, passed)
-		goesOnAfterError := handler.Errors != nil && s.routes(handler.Errors.Routes, passed)
-		return goesOn || goesOnAfterError
+		layout = s.routes(handler.Routes, next)
+		if handler.Errors != nil {
+			layout = layout.or(s.routes(handler.Errors.Routes, next))
+		}
 	case *caddyhttp.Invoke:
-		return s.invoke(handler.Name, passed)
+		layout = s.invoke(invocation{handler.Name, next})
 	case *intercept.Intercept:
-		s.responses(handler.HandleResponse, passed) // nothing follows those
-		return passed
+		layout = next.or(s.responses(handler.HandleResponse, Layout{})) // nothing follows those
 	case *reverseproxy.Handler:
-		return s.responses(handler.HandleResponse, passed)
+		layout = s.responses(handler.HandleResponse, next)
 	default:
-		mayBeEarlyHints := strings.Contains(fixedStatus(handler), "{")
-		return passed && (!Answers(handler) || mayBeEarlyHints)
-	}
-}
-
-func (s *search) responses(responses []caddyhttp.ResponseHandler, passed bool) (goesOn bool) {
-	for _, response := range responses {
-		if hasRoutes(response) && s.routes(response.Routes, passed) {
-			goesOn = true
+		if mayBeEarlyHints := strings.Contains(fixedStatus(handler), "{"); !Answers(handler) || mayBeEarlyHints {
+			layout = next
 		}
 	}
-	return goesOn
+	layout.add(handler)
+	return layout
 }
 
-// invoke searches a named route once for each value of passed, however often it is invoked.
-func (s *search) invoke(name string, passed bool) bool {
-	call := invocation{name, passed}
-	if _, known := s.invoked[call]; !known && s.named[name] != nil {
-		s.invoked[call] = true // for a route that invokes itself
-		s.invoked[call] = s.routes(caddyhttp.RouteList{*s.named[name]}, passed)
+func (s *search) responses(responses []caddyhttp.ResponseHandler, next Layout) (layout Layout) {
+	for _, response := range responses {
+		if hasRoutes(response) {
+			layout = layout.or(s.routes(response.Routes, next))
+		}
+	}
+	return layout
+}
+
+func (s *search) invoke(call invocation) Layout {
+	if route := s.named[call.name]; route != nil && !s.searched[call] {
+		s.searched[call] = true
+		layout := s.invoked[call].or(s.routes(caddyhttp.RouteList{*route}, call.next))
+		s.changed = s.changed || layout != s.invoked[call]
+		s.invoked[call] = layout
 	}
 	return s.invoked[call]
+}
+
+func (l Layout) or(other Layout) Layout {
+	return Layout{
+		SetsAuthorization: l.SetsAuthorization || other.SetsAuthorization,
+		HasPlugin:         l.HasPlugin || other.HasPlugin,
+		Rewrites:          l.Rewrites || other.Rewrites,
+		Encodes:           l.Encodes || other.Encodes,
+		ReplacesReplies:   l.ReplacesReplies || other.ReplacesReplies,
+		CopiesResponses:   l.CopiesResponses || other.CopiesResponses,
+	}
 }
 
 // add takes a handler that can run after the edge.

@@ -3,7 +3,6 @@ package proxies
 import (
 	"net/http"
 	"slices"
-	"sync"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
@@ -52,12 +51,7 @@ func (s *watchingSelector) Select(pool reverseproxy.UpstreamPool, r *http.Reques
 	return s.policy.Select(pool, r, w)
 }
 
-// wrapping is held while proxies are wrapped, since the edges of a site share them.
-var wrapping sync.Mutex
-
 func watchAll(proxies []*reverseproxy.Handler) {
-	wrapping.Lock()
-	defer wrapping.Unlock()
 	for _, proxy := range proxies {
 		// Only requests read these settings. Health checks, which are running by now, read the proxy's own fields.
 		settings := proxy.LoadBalancing

@@ -10,7 +10,7 @@ const noteVariable = {
 	patch: [{ op: 'add', path: '/roles/visitor/variables/note', value: { type: 'entity', entityName: 'Note' } }],
 }
 
-export default ({ engine, admin, modern, edge, needs22 }) => {
+export default ({ engine, admin, modern, key, edge, needs22 }) => {
 	const run = (...args) => spawnSync(caddy, ['contember', ...args, '--engine', engine.url], {
 		env: { ...process.env, CONTEMBER_ADMIN_TOKEN: engine.rootToken },
 		encoding: 'utf8',
@@ -98,6 +98,16 @@ export default ({ engine, admin, modern, edge, needs22 }) => {
 	it('passes with a good key', needs22, () => {
 		const { status, report, failed } = check(edge)
 		assert.deepEqual([status, failed, report.client_ip], [0, [], '127.0.0.1'])
+	})
+
+	it('proves sealing with any key, and warns of sessions plain', async () => {
+		const sealing = url => check(url).report.checks.at(-1)
+		const publicOnly = await admin.createVisitorKey(await admin.createNoteProject())
+		for (const url of [edge, await startEdge(engine, publicOnly.token)]) {
+			assert.deepEqual([sealing(url).name, sealing(url).status], ['sealing', 'pass'])
+		}
+		const plain = await startEdge(engine, key, 'sessions plain')
+		assert.deepEqual([sealing(plain).status, check(plain).status], ['warn', check(edge).status])
 	})
 
 	it('names the missing flag', needs22, async () => {

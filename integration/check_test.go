@@ -51,7 +51,7 @@ var listedKeys = `{"data":{"globalApiKeys":[` + strings.Join([]string{
 // e2e runs the command against real ones.
 type fakeEngine struct {
 	unflagged, old, rateLimited, noLogin, refusesSignIn, losesEntry, adminIsSession bool
-	roles, projectRole, edgeAddress, keys                                           string
+	roles, projectRole, edgeAddress, keys, typeReply                                string
 
 	mu       sync.Mutex
 	entry    map[string]any
@@ -75,6 +75,11 @@ func (f *fakeEngine) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		refuse(401, "Authentication required")
 	case token != BackendKey && token != adminToken:
 		refuse(401, "Authorization failure: API key was not found: \x1b[2J"+token)
+	case asks(": __typename") && f.typeReply != "":
+		ReplyJSON(f.typeReply)(w, r)
+	case asks(": __typename"):
+		alias := regexp.MustCompile(`([A-Za-z_]\w*): __typename`).FindSubmatch(body)[1]
+		ReplyJSON(`{"data":{"`+string(alias)+`":"Query"}}`)(w, r)
 	case asks("disableApiKey") && token == adminToken:
 		f.disabled = append(f.disabled, regexp.MustCompile(`key-\d`).FindString(string(body)))
 		ReplyJSON(`{"data":{"result":{"ok":true}}}`)(w, r)
@@ -169,6 +174,12 @@ func TestCheck(t *testing.T) {
 			Shortcut(WithKey + "forwarder off"), &fakeEngine{unflagged: true, edgeAddress: "::ffff:203.0.113.7"},
 			"warn flag, warn edge_address", "PROXIES=::ffff:203.0.113.7\n",
 		},
+		"sealed":                  {good, &fakeEngine{}, "", "trusts by itself\nPASS  sealing "},
+		"sealed on an old engine": {good, &fakeEngine{old: true}, "fail version", "PASS  sealing "},
+		"sessions plain":          {Shortcut(WithKey + "sessions plain"), &fakeEngine{}, "warn sealing", "right only with 'sessions plain'"},
+		"another's reply":         {good, &fakeEngine{typeReply: `{"data":{"me":1}}`}, "warn sealing", "not proven"},
+		"a withheld reply":        {good, &fakeEngine{typeReply: `{"data":`}, "warn sealing", "withheld"},
+
 		"global admin":   {good, &fakeEngine{roles: `,"super_admin"`}, "fail roles", "super_admin"},
 		"project admin":  {good, &fakeEngine{projectRole: "admin"}, "fail roles", "admin in blog"},
 		"old engine":     {good, &fakeEngine{old: true}, "fail version", "older than 2.2"},
@@ -178,11 +189,11 @@ func TestCheck(t *testing.T) {
 		"rate limited":   {good, &fakeEngine{rateLimited: true}, "fail audit_entry", "rate limited"},
 		"another engine": {good, &fakeEngine{losesEntry: true}, "fail audit_entry", "engine behind --edge"},
 		"not an edge":    {"respond hello", &fakeEngine{}, "fail edge", "not as a Tenant API"},
-		"no stripping":   {stock(""), &fakeEngine{}, "fail forged_headers, fail user_agent", "forged X-Contember-Client-"},
+		"no stripping":   {stock(""), &fakeEngine{}, "fail forged_headers, fail user_agent, warn sealing", "forged X-Contember-Client-"},
 		"no address":     {Block(WithKey) + stock("header_up -X-Contember-Client-IP"), &fakeEngine{}, "fail addresses", "client none"},
 		"forged forwarder": {
 			stock("header_up X-Contember-Client-IP {remote_host}\nheader_up X-Contember-Client-User-Agent {header.User-Agent}\n" +
-				"header_up X-Forwarded-For {header.X-Forwarded-For}"), &fakeEngine{}, "fail forged_headers", "as the forwarder",
+				"header_up X-Forwarded-For {header.X-Forwarded-For}"), &fakeEngine{}, "fail forged_headers, warn sealing", "as the forwarder",
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

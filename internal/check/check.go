@@ -51,12 +51,15 @@ func Run(ctx context.Context, options Options) (Report, error) {
 	}
 
 	c := checker{edge: edge, engine: engine, results: make(map[string]Result)}
-	// The probe leaves an entry in the audit log, so it runs only if we can read that.
-	if edgeOK, engineOK := c.checkEdge(ctx), c.checkEngine(ctx); edgeOK && engineOK {
+	edgeOK, engineOK := c.checkEdge(ctx), c.checkEngine(ctx)
+	if edgeOK && engineOK { // the probe leaves an entry in the audit log, so it runs only if we can read that
 		c.nameKey(ctx)
 		if entry, ok := c.probe(ctx); ok {
 			c.checkEntry(entry)
 		}
+	}
+	if edgeOK {
+		c.checkSealing(ctx)
 	}
 
 	c.report.OK = true

@@ -38,7 +38,7 @@ type Report struct {
 // checkNames lists every check, in the order of a Report.
 var checkNames = []string{
 	"edge", "engine", "version", "key", "roles", "audit_entry",
-	"flag", "forged_headers", "user_agent", "addresses", "forwarded_for", "edge_address",
+	"flag", "forged_headers", "user_agent", "addresses", "forwarded_for", "edge_address", "sealing",
 }
 
 // String formats the report for a terminal.

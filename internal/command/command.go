@@ -147,7 +147,7 @@ sign-in rate limit. Each check passes if:
   roles           The key has no built-in administrative role. Review custom
                   roles yourself.
   audit_entry     The sign-in was logged. A key without the login role gets a
-                  warning, and the rest is skipped.
+                  warning, and the checks of the entry are skipped.
   flag            The key has trustForwardedClientInfo. With forwarder off, a
                   missing flag is only a warning.
   forged_headers  No forged value was recorded.
@@ -158,6 +158,8 @@ sign-in rate limit. Each check passes if:
                   network it warns instead, so also run this from outside.
   edge_address    The engine sees the edge at a private address. For a public
                   one it warns, even once CONTEMBER_HTTP_TRUSTED_PROXIES is set.
+  sealing         A value like a token, in the reply to a query, came back
+                  sealed. A raw one warns, and is right only with sessions plain.
 
 ` + engineAccessHelp + `
 

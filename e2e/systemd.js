@@ -11,8 +11,8 @@ import { SystemdMachine, packageUnits, serviceUser } from './lib/systemd.js'
 const upgrade = ['docs/upgrading.md', 'Move the secrets out of /etc/caddy']
 const [copySecrets, cleanUp, searchHistory, disableToken] = codeBlocks(...upgrade, 'sh')
 const [, validate] = adoption.sh()
-const [installNew, goBack] = codeBlocks('docs/operations.md', 'Upgrade under systemd', 'sh')
-const servedSecret = /a file_server serves \S*contember\.key/
+const [installNew, validateNew, goBack] = codeBlocks('docs/operations.md', 'Upgrade under systemd', 'sh')
+const servedSecret = /the root of a file_server holds \S*contember\.key/
 
 // Users have units with these additions. Never change them.
 const newBinary = `ExecStart=

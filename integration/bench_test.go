@@ -4,6 +4,7 @@ import (
 	"io"
 	"maps"
 	"net/http"
+	"path"
 	"slices"
 	"strconv"
 	"strings"
@@ -114,8 +115,28 @@ func BenchmarkFirstRequest(b *testing.B) {
 						b.Fatal(err)
 					}
 					e.Finish(response).WantBody("plain")
+					waited += time.Since(start)
 				}
+				b.ReportMetric(float64(waited)/float64(b.N), "ns/op") // without the load
 			})
 		}
+	}
+}
+
+// BenchmarkValidateServedKeys is for 1,000 sites, each with a root that holds its key file.
+func BenchmarkValidateServedKeys(b *testing.B) {
+	const count = 1000
+	b.Chdir(b.TempDir())
+	for i := range count {
+		WriteFile(b, "sites/"+strconv.Itoa(i+1)+"/contember.key", BackendKey)
+	}
+	for _, root := range []string{"sites/N", "sites"} {
+		b.Run("root="+path.Base(root), func(b *testing.B) {
+			site := "http://N.example.com [ root * " + root + "; contember_proxy /tenant engine:4000 [ api_key {file.sites/N/contember.key} ]; file_server ]; "
+			caddyfile := "{\nlog {\noutput discard\n}\n}\n" + largeSite(multiline(site), count)
+			for b.Loop() {
+				validate(b, caddyfile)
+			}
+		})
 	}
 }

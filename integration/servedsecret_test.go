@@ -5,7 +5,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
-	"regexp"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -13,7 +13,7 @@ import (
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
-const servesSecret = "a file_server serves"
+const holdsSecret = "the root of a file_server holds"
 
 // machine is a folder in which Caddy works, as it does in / under systemd. HOME in a site stands for it.
 type machine struct {
@@ -28,6 +28,7 @@ func newMachine(t *testing.T) machine {
 	t.Setenv("SECRETS", home+"/etc/secrets")
 	WriteFile(t, "etc/secrets/contember.key", BackendKey)
 	WriteFile(t, "www/index.html", "public")
+	WriteFile(t, "hosts/files.example.com/index.html", "public")
 	if err := os.Symlink("etc", "link"); err != nil {
 		t.Fatal(err)
 	}
@@ -41,13 +42,13 @@ func (m machine) load(directives string) []string {
 	Logs.Reset()
 	text := multiline(keyedSite + "http://files.example.com:PORT [ bind 127.0.0.1; " + directives + " ]")
 	m.Load("{\nservers {\n" + ProxyProtocol + "}\n}\n" + strings.ReplaceAll(text, "HOME", m.home))
-	return slices.DeleteFunc(warnings(), func(warning string) bool { return !strings.Contains(warning, servesSecret) })
+	return slices.DeleteFunc(warnings(), func(warning string) bool { return !strings.Contains(warning, holdsSecret) })
 }
 
-// leaks asks for the key in each way that any of the tests' sites could serve it, and at further paths.
-func (m machine) leaks(further ...string) bool {
-	paths := further
-	for _, prefix := range []string{"", "/docs", "/dl"} {
+// leaks asks for the key in each way that any of the tests' sites could serve it.
+func (m machine) leaks() bool {
+	var paths []string
+	for _, prefix := range []string{"", "/docs", "/dl", "/..", "/docs/../..", "/dl..", "/proc/self/root"} {
 		for _, ending := range []string{"/contember.key", "/secrets/contember.key", "/etc/secrets/contember.key", m.home + "/etc/secrets/contember.key"} {
 			paths = append(paths, prefix+ending)
 		}
@@ -62,78 +63,114 @@ func (m machine) leaks(further ...string) bool {
 	})
 }
 
-var examplePath = regexp.MustCompile(`a request such as (\S+)\. `)
+const (
+	noRoot    = "that root is Caddy's working folder"
+	deadProxy = "reverse_proxy " + DeadAddr
+)
+
+// wantNamed checks for one warning, which claims no leak and has both remedies.
+func (m machine) wantNamed(site, root string) {
+	m.T.Helper()
+	got := m.load(site)
+	texts := []string{"files.example.com: ", "contember.key, the file of api_key", strings.ReplaceAll(root, "HOME", m.home), "Give it a root", "move the secrets out"}
+	if len(got) != 1 || !hasWarned(texts) || strings.Contains(got[0], "leak") || strings.Contains(got[0], "replace") {
+		m.T.Errorf("%s\nwarned %q", site, got)
+	}
+	WantNoSecret(m.T, Logs.String())
+}
 
 func TestAFileServerThatServesASecretIsNamed(t *testing.T) {
-	const noRoot, wrongRoot = "root * /srv/www", "or move the secrets out"
 	m := newMachine(t)
-	for site, remedy := range map[string]string{
-		"file_server":                                       noRoot,
-		"root /docs/* HOME/www; file_server":                noRoot,
-		"try_files {path} /index.html; file_server":         noRoot,
-		"try_files {path}; respond /etc/* 404; file_server": noRoot,
-		"handle_path /docs/* [ file_server ]":               noRoot,
-		"root {env.UNSET}; file_server":                     noRoot,
-		"invoke n ]; &(n) [ file_server":                    noRoot,
-		"@a header X-Mark 1; file_server @a":                noRoot,
-		"file_server [ hide *.secret etc/other ]":           noRoot,
+	for site, root := range map[string]string{
+		"file_server":                                                                 noRoot,
+		"root /docs/* HOME/www; file_server":                                          noRoot,
+		"try_files {path} /index.html; file_server":                                   noRoot,
+		"handle_path /docs/* [ file_server ]":                                         noRoot,
+		"root {env.UNSET}; file_server":                                               noRoot,
+		"invoke n ]; &(n) [ file_server":                                              noRoot,
+		"@a header X-Mark 1; file_server @a":                                          noRoot,
+		"route [ file_server; root * www ]":                                           noRoot,
+		"rewrite * /www{uri}; file_server":                                            noRoot,
+		"@a host other.example.com; root @a www; file_server":                         noRoot,
+		"handle /docs/* [ root * www ]; handle [ file_server ]":                       noRoot,
+		"@a path_regexp ^/dl(.*); handle @a [ rewrite * /www/{re.a.1}; file_server ]": noRoot,
 
-		"root HOME/www; file_server; handle_errors [ file_server ]": "inside handle_errors",
+		"root HOME/www; file_server; handle_errors [ file_server ]":                              "inside handle_errors",
+		"root www; handle_errors 4xx [ file_server ]":                                            "inside handle_errors",
+		"root www; handle_errors [ try_files /index.html; file_server ]":                         "inside handle_errors",
+		"root www; handle_errors [ rewrite /a /index.html; file_server ]":                        "inside handle_errors",
+		"root www; handle_errors [ rewrite * /www{uri}; file_server ]":                           "inside handle_errors",
+		"handle /a [ root www ]; " + deadProxy + "; handle_errors 502 [ file_server ]":           "inside handle_errors",
+		"route [ error /etc/* 502; root * www; file_server ]; handle_errors 502 [ file_server ]": "inside handle_errors",
 
-		"root HOME/etc; file_server":                                                         wrongRoot,
-		"root /; file_server":                                                                wrongRoot,
-		"root HOME/{header.X-Mark}etc; file_server":                                          wrongRoot,
-		"root HOME/www; file_server [ root {vars.root}/../etc ]":                             wrongRoot,
-		"root etc; reverse_proxy " + DeadAddr + "; handle_errors [ file_server /secrets/* ]": wrongRoot,
-		"root link; file_server":                                                             wrongRoot,
-		"root {env.SECRETS}; file_server":                                                    wrongRoot,
-		"file_server [ root etc/secrets ]":                                                   wrongRoot,
-		"root www; file_server [ pass_thru ]; route [ file_server [ root etc; pass_thru ] ]": wrongRoot,
-		"root etc; rewrite * /secrets{uri}; file_server":                                     wrongRoot,
-		"root etc; uri path_regexp ^/contember /secrets/contember; file_server /secrets/*":   wrongRoot,
-		"root etc; rewrite /docs/key /secrets/contember.key; file_server":                    wrongRoot,
-		"root etc; @dl path_regexp ^/dl/(.*); handle @dl [ rewrite * /{re.1}; file_server ]": wrongRoot,
+		"root HOME/etc; file_server":                                                                 "That root is HOME/etc.",
+		"root /; respond HOME/* 404; file_server [ hide HOME/etc ]":                                  "That root is /.",
+		"root HOME/{header.X-Mark}etc; file_server":                                                  "That root is HOME/etc.",
+		"root HOME/www; file_server [ root {vars.root}/../etc ]":                                     "That root is HOME/www/../etc.",
+		"root etc; " + deadProxy + "; handle_errors 502 [ file_server ]":                             "That root is etc.",
+		"root link; file_server":                                                                     "That root is link.",
+		"root {env.SECRETS}; file_server":                                                            "That root is HOME/etc/secrets.",
+		"file_server [ root etc/secrets ]":                                                           "That root is etc/secrets.",
+		"root www; handle /secrets/* [ root etc ]; file_server":                                      "That root is etc.",
+		"root www; route [ file_server [ root etc; pass_thru ] ]; file_server":                       "That root is etc.",
+		"root www; route [ intercept [ handle_response [ file_server ] ]; root * etc; respond 200 ]": "That root is etc.",
 	} {
-		t.Log(site)
-		got := m.load(site)
-		if len(got) != 1 || !strings.Contains(got[0], remedy) || !strings.Contains(got[0], "files.example.com: ") || !strings.Contains(got[0], "of api_key") {
-			t.Errorf("warned %q", got)
-		} else if path := examplePath.FindStringSubmatch(got[0])[1]; !m.leaks(path) {
-			t.Errorf("%s is not served", path)
+		if m.wantNamed(site, root); !m.leaks() && runtime.GOOS == "linux" {
+			t.Errorf("%s does not serve the key", site)
 		}
-		WantNoSecret(t, Logs.String())
 	}
 }
 
-func TestAFileServerThatCannotReachASecretIsNotNamed(t *testing.T) {
+func TestNoMatcherRewriteOrHideExcusesARoot(t *testing.T) {
+	m := newMachine(t)
+	for _, site := range []string{
+		"root /docs/* HOME; root * www; file_server",
+		"file_server /www/*",
+		"@a path *.html *.css; file_server @a",
+		"respond /etc/* 404; respond /link/* 404; file_server",
+		"rewrite * /www/index.html; file_server",
+		"file_server [ hide *.key ]",
+		deadProxy + "; file_server",
+		deadProxy + "; handle_errors [ rewrite * /www/index.html; file_server ]",
+	} {
+		if m.wantNamed(site, "HOME"); m.leaks() {
+			t.Errorf("%s serves the key", site)
+		}
+	}
+}
+
+func TestAFileServerWhoseRootsHoldNoSecretIsNotNamed(t *testing.T) {
+	const app = "root * www; handle_path /_api/* [ " + deadProxy + " ]; handle [ try_files {path} /index.html; file_server ]; "
 	m := newMachine(t)
 	for _, site := range []string{
 		// The remedies.
 		"root * HOME/www; file_server",
-		"root /docs/* HOME/etc; root * HOME/www; file_server",
+		"root /docs/* hosts; root * HOME/www; file_server",
 		"root HOME/www; file_server; handle_errors [ root * HOME/www; file_server ]",
 
+		app + "handle_errors 502 [ try_files /maintenance.html; file_server ]",
+		app + "handle_errors 404 5xx [ file_server ]",
+		app + "handle_errors [ rewrite * /index.html; file_server ]",
+		app + "handle_errors [ rewrite * /{err.status_code}.html; templates; file_server ]",
+		app + "handle_errors 4xx [ respond no ]; handle_errors [ file_server ]",
+		app + "handle_errors [ @down expression {err.status_code} == 502; file_server @down ]",
+		app + "contember_client; log_append a b; map {path} {a} [ default b ]; handle_errors 502 [ file_server ]",
+
 		"root HOME/et; file_server",
-		"root HOME/www/{host}; file_server",
-		"root /docs/* HOME/etc; file_server /docs/*",
-		"file_server /www/*",
-		"handle /www/* [ file_server ]",
-		"@a header X-Mark 1; root @a www; file_server @a",
-		"@a path *.html *.css; file_server @a",
-		"@a path_regexp \\.html$; file_server @a",
-		"respond /etc/* 404; respond /link/* 404; file_server",
-		"@a path *.key; error @a 404; file_server",
-		"rewrite * /www/index.html; file_server",
-		"rewrite * /www{uri}; file_server",
-		"rewrite * /www/{query.page}; file_server",
-		"handle_errors [ rewrite * /{err.status_code}.html; file_server ]",
-		"reverse_proxy " + DeadAddr + "; file_server",
-		"file_server [ hide *.key ]",
-		"file_server [ hide secrets ]",
-		"root etc; file_server [ hide ./etc/secrets ]",
-		"root HOME/etc; file_server [ hide HOME/etc/*/*.key ]",
+		"root HOME/hosts/{host}; file_server",
+		"root HOME/{host}; file_server",
+		"root HOME/{labels.2}; file_server",
+		"@a host files.example.com; root @a www; file_server",
+		"root www; handle /app/* [ root HOME; " + deadProxy + " ]; file_server",
+		"root HOME; handle [ root www; file_server ]",
+		"root HOME; file_server [ root www ]",
 		"fs other; file_server",
 		"file_server [ fs other ]",
+
+		// Another site's root is not this one's.
+		app + "handle_errors 502 [ file_server ] ]; http://*.example.org:PORT [ bind 127.0.0.1; root HOME; " + deadProxy,
+		app + "handle_errors 502 [ file_server ] ]; http://*.example.com:PORT [ bind 127.0.0.1; " + deadProxy,
+		app + "handle_errors 502 [ file_server ] ]; http://:PORT [ bind 127.0.0.1; " + deadProxy,
 	} {
 		if got := m.load(site); len(got) > 0 || m.leaks() {
 			t.Errorf("%s: warned %q; leaks: %t", site, got, m.leaks())
@@ -150,7 +187,7 @@ func TestEachSecretsFileIsCheckedOnEachServerAndInValidate(t *testing.T) {
 	}
 	const log, files = "[ log [ output test ] ]; ", ":%d [ root www; file_server ]; "
 	for options, want := range map[string][]string{
-		"session_secret " + SecretB + " {file.www/session.secret}":                       {"www/session.secret, the file of session_secret", "such as /session.secret."},
+		"session_secret " + SecretB + " {file.www/session.secret}":                       {"www/session.secret, the file of session_secret", "That root is www."},
 		"session_secret {file.etc/linked.secret}":                                        {"etc/linked.secret, the file of session_secret"},
 		"public_tokens {file.www/login.token}; session_secret {file.www/session.secret}": {"the file of public_tokens, and www/session.secret"},
 		"public_tokens {file.www/login.token}":                                           {"the file of public_tokens"},
@@ -166,15 +203,13 @@ func TestEachSecretsFileIsCheckedOnEachServerAndInValidate(t *testing.T) {
 	// The README's layout.
 	t.Chdir("etc/secrets")
 	StartSite(t, "contember_proxy /tenant* UPSTREAM {\napi_key {file.contember.key}\n}\nfile_server")
-	wantWarning(t, servesSecret, "such as /contember.key.")
-	StartSite(t, Shortcut("api_key {file.contember.key}")+"file_server")
-	wantWarning(t)
+	wantWarning(t, holdsSecret+" contember.key", noRoot)
 }
 
 // What Caddy serves is the control.
-func TestGeneratedFileServersAreNamedJustIfTheyServeTheKey(t *testing.T) {
+func TestGeneratedFileServersThatServeTheKeyAreNamed(t *testing.T) {
 	m := newMachine(t)
-	var leaking int
+	var leaking, quiet int
 	for seed := range uint64(*generatedSites) {
 		g := &siteGenerator{Rand: rand.New(rand.NewPCG(seed, 3))}
 		matcher := func() string { return g.pick("*", "*", "*", "/docs/*", "/etc/*", "/secrets/*", "@marked", "@key") }
@@ -185,9 +220,10 @@ func TestGeneratedFileServersAreNamedJustIfTheyServeTheKey(t *testing.T) {
 					"root "+matcher()+" "+g.pick("www", "www", "etc", "HOME/etc/secrets", "/"),
 					"root * www",
 					"respond "+g.pick("/etc/*", "@key", "@marked")+" 404",
-					g.pick("rewrite "+matcher()+g.pick(" /index.html", " /secrets{uri}"), "uri strip_prefix /docs", "try_files {path} /index.html"),
+					g.pick("rewrite "+matcher()+g.pick(" /index.html", " /secrets{uri}", " /www{uri}"), "uri strip_prefix /docs", "try_files {path} /index.html"),
 					"file_server "+matcher()+g.pick("", "", " [ hide *.key ]", " [ root etc ]", " [ root www ]"),
 					"file_server",
+					g.pick("route [ file_server "+matcher()+"; root * www ]", "error "+matcher()+" 502"),
 				) + "; "
 			}
 			if depth > 0 && g.IntN(2) == 0 {
@@ -196,23 +232,19 @@ func TestGeneratedFileServersAreNamedJustIfTheyServeTheKey(t *testing.T) {
 			return lines
 		}
 		site := "@marked header X-Mark 1; @key path *.key; " + block(2)
-		if g.IntN(5) == 0 {
-			site += "handle_errors [ " + block(0) + " ]"
+		if g.IntN(3) == 0 {
+			site += "handle_errors " + g.pick("", "", "502", "4xx") + " [ " + block(0) + " ]"
 		}
-		var examples []string
-		for _, warning := range m.load(site) {
-			examples = append(examples, examplePath.FindStringSubmatch(warning)[1])
-		}
-		leaks := m.leaks(examples...)
-		mayWarnInVain := strings.Contains(site, "try_files") // the check does not count on index.html being there
-		if leaks && examples == nil || !leaks && examples != nil && !mayWarnInVain {
-			t.Errorf("seed %d: served: %t; warned of %q\n%s", seed, leaks, examples, site)
-		}
-		if leaks {
-			leaking++
+		switch isNamed := len(m.load(site)) > 0; {
+		case m.leaks():
+			if leaking++; !isNamed {
+				t.Errorf("seed %d serves the key with no warning:\n%s", seed, site)
+			}
+		case !isNamed:
+			quiet++
 		}
 	}
-	if t.Logf("%d sites served the key", leaking); leaking < *generatedSites/5 || leaking > *generatedSites*4/5 {
+	if t.Logf("%d sites served the key, and %d got no warning", leaking, quiet); min(leaking, quiet) < *generatedSites/5 {
 		t.Error("the sites prove too little")
 	}
 }

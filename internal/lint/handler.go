@@ -25,7 +25,6 @@ type handler struct {
 
 	clientIPReader string
 	setsKey        bool         // it sets Authorization to the backend key, as a config from before the edge does
-	choosesFile    bool         // it sets a root or rewrites, and that is what is checked
 	lists          []*routeList // the routes of a block, or the handle_response blocks of a proxy or an intercept
 	upstreams      []string     // of a proxy
 
@@ -49,6 +48,8 @@ func (h *handler) isOurs() bool  { return h.settings != nil }
 func (h *handler) isEdge() bool  { return h.isOurs() && h.settings.IsEdge }
 func (h *handler) isKeyed() bool { return h.isOurs() && h.settings.Keyed }
 
+func (h *handler) isUnreadInvoke() bool { return h.name == "invoke" && h.lists == nil }
+
 // following returns the handlers after h in its route.
 func (h *handler) following() []*handler {
 	return h.route.handlers[slices.Index(h.route.handlers, h)+1:]
@@ -63,7 +64,7 @@ func (h *handler) isInResponseRoute() bool {
 // matters reports whether h can change what a check sees.
 func (h *handler) matters() bool {
 	endsRequests := h.answers() || h.name == "file_server" || h.mayRefuse() || h.limitsBody()
-	edits := h.headerOps() != nil || h.strippedPrefix() != "" || h.fixedPath() != "" || h.allowsCaching(false) || h.choosesFile
+	edits := h.headerOps() != nil || h.strippedPrefix() != "" || h.fixedPath() != "" || h.allowsCaching(false)
 	holdsRoutesThatMatter := slices.ContainsFunc(h.lists, func(list *routeList) bool { return len(list.byPrefix) > 0 })
 	return h.isOurs() || h.clientIPReader != "" || endsRequests || edits || holdsRoutesThatMatter
 }

@@ -5,10 +5,11 @@
 //
 // It reads each site's routes (tree.go), makes up requests for them (samples.go) and
 // follows those through the site without running a handler (simulator.go). The checks then
-// look at which requests got to which handlers.
+// look at which requests got to which handlers. The one for secrets needs only roots (roots.go).
 package lint
 
 import (
+	"maps"
 	"slices"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -44,19 +45,24 @@ type Report struct {
 
 // Check reads a config that is being loaded.
 func Check(app *caddyhttp.App, settingsOf SettingsOf) (report Report) {
-	var secrets []SecretFile
+	secrets := make(map[SecretFile]bool)
+	routes := make(map[*caddyhttp.Server][]*route)
 	for _, server := range app.Servers {
 		report.try(func() {
-			for _, site := range readSites(server, settingsOf) {
-				secrets = site.appendSecretFiles(secrets)
+			routes[server] = readServer(server, settingsOf)
+			for _, site := range sitesOf(server, routes[server]) {
+				site.addSecretFiles(secrets)
 				report.try(func() { report.checkSite(site) })
 			}
 		})
 	}
-	for _, server := range app.Servers {
-		if secrets != nil {
-			report.try(func() { report.checkServedSecrets(server, secrets, settingsOf) })
-		}
+	if len(secrets) > 0 {
+		report.try(func() {
+			folders := findSecretFolders(slices.Collect(maps.Keys(secrets)))
+			for server, routes := range routes {
+				report.checkServedSecrets(server, routes, folders)
+			}
+		})
 	}
 	// One site may be on several servers.
 	return Report{withoutRepeats(report.Warnings), withoutRepeats(report.Notes)}

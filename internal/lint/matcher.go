@@ -147,13 +147,18 @@ var literalStart = regexp.MustCompile(`^(?:\(\?i\))?\^(/[\w/-]*)(?:$|[^?*{|][^|]
 // statusList matches what "handle_errors 404 5xx" becomes.
 var statusList = regexp.MustCompile(`^((\{http.error.status_code\} (in \[[\d, ]+\]|== \d+|>= \d00 && \{http.error.status_code\} <= \d99))( \|\| )?)+$`)
 
+func (m *matcher) isStatusList() bool {
+	module, ok := m.module.(*caddyhttp.MatchExpression)
+	return ok && statusList.MatchString(module.Expr)
+}
+
 // excludesStatus reports whether m is sure not to match an error with a status; 0 is any.
 func (m *matcher) excludesStatus(status int) bool {
-	module, ok := m.module.(*caddyhttp.MatchExpression)
-	if !ok || status == 0 || !statusList.MatchString(module.Expr) {
+	if status == 0 || !m.isStatusList() {
 		return false
 	}
-	namesStatus := strings.Contains(module.Expr, strconv.Itoa(status))
-	namesClass := strings.Contains(module.Expr, ">= "+strconv.Itoa(status/100))
+	expression := m.module.(*caddyhttp.MatchExpression).Expr
+	namesStatus := strings.Contains(expression, strconv.Itoa(status))
+	namesClass := strings.Contains(expression, ">= "+strconv.Itoa(status/100))
 	return !namesStatus && !namesClass
 }

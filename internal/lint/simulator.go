@@ -22,8 +22,6 @@ type sampleRequest struct {
 	keyedBy   *handler // the edge whose key it was given
 	refusedBy *handler // the guard whose error has sent it to the error routes
 	dropped   bool     // a handler after that edge has removed Authorization
-
-	root, fileSystem string // Caddy's variables, for a request for a file
 }
 
 // forEngine reports whether r is as an edge has prepared it.
@@ -68,7 +66,6 @@ type simulator struct {
 	site      *site
 	stepsLeft int
 	after     func(sampleRequest, *handler) sampleRequest // as the handler passes it on
-	forFiles  bool                                        // it is part of a fileSimulator
 
 	// These are about the branch that is being followed.
 	assumptions map[string]bool     // by condition
@@ -94,10 +91,9 @@ func (s *simulator) run(paths []string) bool {
 	for _, path := range paths {
 		r := sampleRequest{sent: path, path: path}
 		s.runRoutes(s.site.routes, 0, r, ignore)
-		s.runErrorRoutes(r, nil, 0)
+		s.runErrorRoutes(path, nil, 0)
 	}
-	hasUnreadRoute := slices.ContainsFunc(s.site.handlers, func(h *handler) bool { return h.name == "invoke" && h.lists == nil })
-	return s.stepsLeft > 0 && !hasUnreadRoute
+	return s.stepsLeft > 0 && !slices.ContainsFunc(s.site.handlers, (*handler).isUnreadInvoke)
 }
 
 // simulate runs the sample requests of a site, and reports what run does.
@@ -132,9 +128,8 @@ func simulateRewrites(site *site) {
 
 func ignore(sampleRequest) {}
 
-// runErrorRoutes takes the request as it was at the error. Only its variables last.
-func (s *simulator) runErrorRoutes(failed sampleRequest, refusedBy *handler, status int) {
-	r := sampleRequest{sent: failed.sent, path: failed.sent, refusedBy: refusedBy, root: failed.root, fileSystem: failed.fileSystem}
+func (s *simulator) runErrorRoutes(path string, refusedBy *handler, status int) {
+	r := sampleRequest{sent: path, path: path, refusedBy: refusedBy}
 	if ours := s.site.ours; len(ours) > 0 && !ours[0].route.inErrors {
 		r.resolver = ours[0] // it has usually run by then
 	}
@@ -198,13 +193,10 @@ func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(
 	}
 	for _, status := range h.errorStatuses() {
 		if !h.route.inErrors {
-			s.runErrorRoutes(r, h, status)
+			s.runErrorRoutes(r.sent, h, status)
 		} else if r.refusedBy != nil && r.refusedBy.guardName() == h.guardName() {
 			return // it is refused again
 		}
-	}
-	if s.forFiles && h.answers() && !h.route.inErrors { // it may fail, and the error routes get its root
-		s.runErrorRoutes(r, nil, 0)
 	}
 
 	r = s.after(r, h)
@@ -287,8 +279,8 @@ func (s *simulator) matchAll(set []*matcher, path string) (matches bool, unknown
 				return false, unknown
 			}
 		// Samples are made only from the start of a regular expression, so they stand in for the paths
-		// that match it. The paths of the engine and of files stand only for themselves.
-		case m.pathRegexp != nil && (s.forFiles || enginePath.MatchString(path)):
+		// that match it. The paths of the engine stand only for themselves.
+		case m.pathRegexp != nil && enginePath.MatchString(path):
 			if !m.pathRegexp.MatchString(path) {
 				return false, nil
 			}

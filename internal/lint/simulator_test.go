@@ -22,12 +22,13 @@ func readSite(t *testing.T, directives string) *site {
 	if err = errors.Join(err, json.Unmarshal(adapted, &config)); err != nil {
 		t.Fatal(err)
 	}
-	return readSites(config.Apps.HTTP.Servers["srv0"], func(h caddyhttp.MiddlewareHandler) *Settings {
+	server := config.Apps.HTTP.Servers["srv0"]
+	return sitesOf(server, readServer(server, func(h caddyhttp.MiddlewareHandler) *Settings {
 		if _, ok := h.(*caddyhttp.VarsMiddleware); ok {
 			return &Settings{IsEdge: true, Keyed: true}
 		}
 		return nil
-	})[0]
+	}))[0]
 }
 
 // upstreamsReached lists the upstreams that get a request, with a star where it has the key.

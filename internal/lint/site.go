@@ -17,14 +17,18 @@ type site struct {
 	warn           func(text string)
 }
 
-func readSites(server *caddyhttp.Server, settingsOf SettingsOf) (sites []*site) {
+// readServer returns the routes of a server, and then its error routes.
+func readServer(server *caddyhttp.Server, settingsOf SettingsOf) []*route {
 	reader := &routeReader{named: server.NamedRoutes, settingsOf: settingsOf}
 	routes := reader.read(server.Routes).routes
 	if server.Errors != nil {
 		reader.inErrors = true
 		routes = append(routes, reader.read(server.Errors.Routes).routes...)
 	}
+	return routes
+}
 
+func sitesOf(server *caddyhttp.Server, routes []*route) (sites []*site) {
 	// A Caddyfile's site is a terminal route, unless the server has no other.
 	isOneSite := slices.ContainsFunc(routes, func(r *route) bool {
 		return !r.terminal && slices.ContainsFunc(allHandlers(r), (*handler).isOurs)
@@ -57,16 +61,12 @@ func (s *site) holdsKey(value string) bool {
 	return slices.ContainsFunc(s.ours, func(h *handler) bool { return h.settings.HoldsKey != nil && h.settings.HoldsKey(value) })
 }
 
-// appendSecretFiles adds those of the site that files lacks.
-func (s *site) appendSecretFiles(files []SecretFile) []SecretFile {
+func (s *site) addSecretFiles(files map[SecretFile]bool) {
 	for _, h := range s.ours {
 		for _, file := range h.settings.SecretFiles {
-			if !slices.Contains(files, file) {
-				files = append(files, file)
-			}
+			files[file] = true
 		}
 	}
-	return files
 }
 
 // siteLabel has the scheme, since one host often has a second site that only redirects to HTTPS.
@@ -83,13 +83,13 @@ func siteLabel(server *caddyhttp.Server, r *route) (label string) {
 	return label
 }
 
-// joinSchemes makes one message of two that differ only in their label's scheme.
+// joinSchemes makes one message of two that differ only in their label's scheme. They must be sorted.
 func joinSchemes(messages []string) []string {
 	joined := slices.Clone(messages)
 	for i, message := range messages {
 		label, text, _ := strings.Cut(message, ": ")
 		twin := strings.ReplaceAll(label, "http://", "https://") + ": " + text
-		if j := slices.Index(messages, twin); j >= 0 && j != i {
+		if j, found := slices.BinarySearch(messages, twin); found && j != i {
 			joined[i] = label + ", " + twin
 			joined[j] = joined[i]
 		}

@@ -91,7 +91,6 @@ type routeReader struct {
 	invoked    int      // the named routes so far
 	count      int      // the handlers so far
 	inErrors   bool
-	forFiles   bool // the routes are for a fileSimulator
 }
 
 func (rr *routeReader) read(sources caddyhttp.RouteList) *routeList {
@@ -128,7 +127,6 @@ func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler, 
 		earlier:  make(map[*handler]string),
 	}
 	h.clientIPReader = clientIPReader(h, config)
-	h.choosesFile = rr.forFiles && choosesFile(module)
 	r.handlers = append(r.handlers, h)
 	rr.count++
 

@@ -1,5 +1,6 @@
 import { after, describe } from 'node:test'
 import auditTests from './audit.js'
+import backupTests from './backup.js'
 import browserTests from './browser.js'
 import cacheTests from './cache.js'
 import commandTests from './commands.js'
@@ -34,6 +35,7 @@ describe('what the engine records', () => auditTests(context))
 describe('caddy contember', () => commandTests(context))
 describe('the manual', () => operationTests(context))
 describe('the manual, on a deployment with users', () => deploymentTests(context))
+describe("the manual's backup", () => backupTests(context))
 describe('the manual, under systemd', () => systemdTests(context))
 describe("the manual's standby engine", standbyTests)
 describe('the examples', () => exampleTests(context))

@@ -12,6 +12,9 @@ function readSection(page, heading) {
 /** Returns the code in the two columns of each row of a section's table. */
 export const tableRows = (page, heading) => [...readSection(page, heading).matchAll(/^\| `(.*?)`.*\| `(.*)` \|$/gm)].map(match => match.slice(1))
 
+/** Returns all that is written as code in the first column of a section's table. */
+export const firstColumn = (page, heading) => readSection(page, heading).match(/^\|.*?\|/gm).flatMap(cell => [...cell.matchAll(/`(.*?)`/g)].map(match => match[1]))
+
 /** Returns the code blocks of one language in a section of a page, such as README.md. */
 export function codeBlocks(page, heading, language) {
 	const blocks = [...readSection(page, heading).matchAll(/^( *)```(\w+)\n(.*?)^ *```/gms)].filter(match => match[2] === language)

@@ -22,8 +22,8 @@ export async function startPostgres(password = randomToken()) {
 
 	const port = await freePort()
 	execFileSync('initdb', ['-D', 'data', '-U', 'contember', '-A', 'scram-sha-256', '--pwfile=password', '-E', 'UTF8', '--no-sync'], options)
-	await start('postgres', ['-D', 'data', '-h', '127.0.0.1', '-p', String(port), '-k', '', '-F'], options, 'ready to accept connections')
-	return { port, password }
+	const { stop } = await start('postgres', ['-D', 'data', '-h', '127.0.0.1', '-p', String(port), '-k', '', '-F'], options, 'ready to accept connections')
+	return { port, password, stop }
 }
 
 /**

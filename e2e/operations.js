@@ -45,7 +45,7 @@ export default ({ engine, admin, key, needs22 }) => {
 	it('has alerts that promtool accepts, on series that the edge serves', async () => {
 		const [rules] = codeBlocks('docs/operations.md', 'Alerts', 'yaml')
 		const dir = newFolder({ 'rules.yml': rules })
-		assert.match(await shell('promtool check rules rules.yml', dir), /SUCCESS: 4 rules/)
+		assert.match(await shell('promtool check rules rules.yml', dir), /SUCCESS: 5 rules/)
 		const url = await startSite(`metrics /metrics\ncontember_proxy ${engine.url}`)
 		const metrics = await (await fetch(`${url}/metrics`)).text()
 		for (const series of rules.match(/caddy_[^[]+/g)) {
@@ -53,38 +53,71 @@ export default ({ engine, admin, key, needs22 }) => {
 		}
 	})
 
-	it('serves as soon as a late engine is up, and alerts while that is down', async t => {
+	it('serves as soon as a late engine is up, and alerts while that or the edge is down', async t => {
 		const [rules, scraping] = codeBlocks('docs/operations.md', 'Alerts', 'yaml')
-		const [port, monitoringPort, prometheusPort, edgePort] = [await freePort(), await freePort(), await freePort(), await freePort()]
+		const [port, monitoringPort, prometheusPort, edgePort, metricsPort] = [await freePort(), await freePort(), await freePort(), await freePort(), await freePort()]
 		const dir = newFolder({
 			'rules.yml': rules,
 			'prometheus.yml': `global: {scrape_interval: 500ms, evaluation_interval: 500ms}\nrule_files: [rules.yml]\n${scraping}`
-				.replace('engine:4001', `127.0.0.1:${monitoringPort}`),
+				.replace('engine:4001', `127.0.0.1:${monitoringPort}`).replace('edge:9180', `127.0.0.1:${metricsPort}`),
 			'contember.key': key,
 			'session.secret': randomToken(),
 		})
 		const sites = [adoption, rollback].map(({ caddyfile }, i) => withAddresses(caddyfile()[0], `127.0.0.1:${port}`, `http://site${i}.test:${edgePort}`))
+		sites.push(codeBlocks('docs/operations.md', 'Alerts', 'caddyfile')[0].replace('9180', metricsPort).replace('10.0.0.5', '127.0.0.1'))
 		const edge = await startCaddy(sites.join(''), {}, { dir })
 		const prometheus = await start('prometheus', ['--config.file=prometheus.yml', '--storage.tsdb.path=data', `--web.listen-address=127.0.0.1:${prometheusPort}`],
 			{ cwd: dir }, 'ready to receive web requests')
 		t.after(() => Promise.all([edge.stop(), prometheus.stop()]))
-		async function wantAlerts(names) {
+		const ask = async path => (await (await fetch(`http://127.0.0.1:${prometheusPort}/api/v1/${path}`)).json()).data
+		const stored = async series => (await ask(`query?query=${encodeURIComponent(series)}`)).result.length
+		async function wantAlerts(names, state = /./) {
 			let active
-			for (let tries = 0; tries < 300 && String(active) !== String(names); tries++) {
+			for (let tries = 0; tries < 900 && String(active) !== String(names); tries++) {
 				await sleep(100)
-				active = (await (await fetch(`http://127.0.0.1:${prometheusPort}/api/v1/alerts`)).json()).data.alerts.map(alert => alert.labels.alertname)
+				active = (await ask('alerts')).alerts.filter(alert => state.test(alert.state)).map(alert => alert.labels.alertname).sort()
 			}
 			assert.deepEqual(active, names)
 		}
+		const statusAt = (host, path) => shell(`curl -so /dev/null -w '%{http_code}' -H 'Host: ${host}' http://127.0.0.1:${edgePort}${path}`, dir)
 
 		await wantAlerts(['EngineDown'])
 		const late = await startEngine({ ...await engineSettings(await startPostgres()), CONTEMBER_PORT: port, CONTEMBER_MONITORING_PORT: monitoringPort })
-		for (const host of ['site0.test', 'site1.test']) {
-			assert.equal(await shell(`curl -so /dev/null -w '%{http_code}' -H 'Host: ${host}' http://127.0.0.1:${edgePort}/health`, dir), '200')
-		}
+		assert.deepEqual([await statusAt('site0.test', '/health'), await statusAt('site1.test', '/health')], ['200', '200'])
 		await wantAlerts([])
-		await late.stop()
-		await wantAlerts(['EngineDown'])
+
+		// A stranger gets no metrics, and adds no series to Prometheus.
+		await assert.rejects(graphql(`http://127.0.0.1:${metricsPort}/metrics`, '', { method: 'GET', from: randomIP() }), { code: 'ECONNRESET' })
+		await statusAt('site0.test', '/content/made-up/live')
+		assert.match(await (await fetch(`http://127.0.0.1:${monitoringPort}/metrics`)).text(), /contember_project="made-up"/)
+		await wantAlerts(['BackendKeyRejected']) // the late engine does not know the key
+		await sleep(1000)
+		assert.deepEqual([await stored('{contember_project="made-up"}'), await stored('contember_info')], [0, 1])
+		for (const series of rules.match(/caddy_[^[]+/g)) {
+			assert.ok(await stored(series), series)
+		}
+
+		await Promise.all([late.stop(), edge.stop()])
+		await wantAlerts(['BackendKeyRejected', 'EdgeDown', 'EngineDown'], /firing/)
+	})
+
+	it('tells a root that serves the key from one that only holds it', async () => {
+		const [request, search] = codeBlocks('docs/operations.md', 'Judge whether a secret has leaked', 'sh')
+		const [accessLog] = codeBlocks('docs/operations.md', 'Follow one user through the logs', 'caddyfile')
+		for (const [files, served] of [
+			['file_server', 'GET /contember.key'],
+			['rewrite * /public{uri}\nfile_server', 'GET /../contember.key'],
+			['root /\n@secrets path {system.wd}/*\nrespond @secrets 404\nfile_server', 'GET /proc/self/root/'],
+			['root public\nhandle_errors {\nfile_server\n}', 'LONG /contember.key'],
+			['file_server /public/*'],
+		]) {
+			const [dir, url] = [newFolder({ 'contember.key': `${key}\n` }), `http://127.0.0.1:${await freePort()}`]
+			const log = await startCaddy(`${url} {\n${accessLog}${files}\ncontember_proxy /tenant ${engine.url} {\napi_key {file.contember.key}\n}\n}`, {}, { dir })
+			assert.match(log(), /the root of a file_server holds contember\.key/)
+			const output = await shell(`${withAddresses(request, engine.url, url)}sleep 0.2\n${search}`, dir) // Caddy logs a request after it replies
+			assert.ok(served ? output.includes(served) && /^\[.*contember\.key"\]$/m.test(output) : output === '', `${files}\n${output}`)
+			await log.stop()
+		}
 	})
 
 	it("leads from an audit entry to that session's requests", needs22, async () => {

@@ -20,6 +20,8 @@ func asCaddyfile(block string) string {
 	switch first := strings.Fields(block)[0]; first {
 	case "api.example.com":
 		return "{\nlog {\noutput test\n}\n}\n" + block
+	case "http://:9180":
+		return asCaddyfile(fmt.Sprintf(edge, "")) + block
 	case "{": // plugin_guard stands in for the firewall
 		globals = strings.Trim(strings.ReplaceAll(block, "coraza_waf", "plugin_guard"), "{}\n")
 		block = clientBlock(frontEnds) + "plugin_guard\n" + fmt.Sprintf(edge, "")

@@ -6,6 +6,7 @@ import { graphql } from './lib/api.js'
 import { codeBlocks } from './lib/docs.js'
 import { stockCaddy } from './lib/edge.js'
 import { adoption, deployments, failures, keyOf, open, plainSite, readmeSite, reload, rotationSteps } from './lib/manual.js'
+import { shell } from './lib/processes.js'
 import { SystemdMachine, packageUnits, serviceUser } from './lib/systemd.js'
 
 const upgrade = ['docs/upgrading.md', 'Move the secrets out of /etc/caddy']
@@ -105,14 +106,14 @@ export default context => {
 		}
 
 		await install(`#!/bin/sh\nexec ${stockCaddy} "$@"`) // built without the plugin
-		assert.match(failures(await first.type(validate)), /unrecognized directive/)
+		assert.match(failures(await first.type(validateNew)), /unrecognized directive/)
 		await d.wantAccess(open)
 		await first.run(goBack)
 		assert.equal(installed(), old)
 		await d.wantAccess(open)
 
 		await install(`${old} # newer`)
-		await first.run(`${validate.trim()} && systemctl restart caddy`)
+		await first.run(`${validateNew.trim()} && systemctl restart caddy`)
 		const version = (await first.run('./caddy contember version')).trim()
 		assert.ok(first.log().includes(`"msg":"loading caddy-contember","version":"${version}"`), version)
 		await d.wantAccess(open)
@@ -148,6 +149,13 @@ export default context => {
 				await d.wantAccess(open)
 				assert.equal(await edge.statusOf(servedAt), 200)
 				assert.match(edge.log(), servedSecret)
+
+				// Such a machine has no folder for secrets, and can be upgraded as it is.
+				fs.rmSync(edge.dir, { recursive: true })
+				fs.appendFileSync(edge.path('/root/caddy'), ' # newer')
+				assert.match(await shell(edge.local(`${installNew}${validateNew}systemctl restart caddy`), edge.path('/root'), edge.programs()), /Valid configuration/)
+				await d.wantAccess(open)
+				await edge.install()
 
 				// Step 1 is left out at first, and the warning stops the operator.
 				await edge.run(copySecrets)

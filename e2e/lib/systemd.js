@@ -84,8 +84,13 @@ export class SystemdMachine extends Machine {
 		this.systemd = http.createServer((request, response) => this.#obey(request.url.slice(1)).then(
 			output => response.end(output), error => response.writeHead(500).end(error.stderr ?? String(error))))
 		await once(this.systemd.listen(0, '127.0.0.1'), 'listening')
-		await shell(this.#underRoot(install), this.path('/root'), this.#programs())
+		await this.install()
 		this.filesPort = await freePort()
+	}
+
+	/** Takes the manual's first step. */
+	install() {
+		return shell(this.#underRoot(install), this.path('/root'), this.programs())
 	}
 
 	restart(site) {
@@ -134,7 +139,7 @@ export class SystemdMachine extends Machine {
 
 	#obey = command => ({ reload: this.systemctlReload, restart: () => this.restart(), cat: async () => this.#unit() })[command]()
 
-	#programs = () => ({
+	programs = () => ({
 		PATH: `${path.resolve('bin')}:${process.env.PATH}`,
 		SYSTEMD_URL: `http://127.0.0.1:${this.systemd.address().port}`,
 		SERVICE_USER: serviceUser,
@@ -193,7 +198,7 @@ export class SystemdMachine extends Machine {
 		const { CONTEMBER_ADMIN_TOKEN, ...others } = this.deployment.variables
 		return {
 			script: `{ ${this.#underRoot(openShell)} } <<<${CONTEMBER_ADMIN_TOKEN}\n${script}`,
-			variables: { ...others, ...this.#programs(), HOME: this.path('/root') },
+			variables: { ...others, ...this.programs(), HOME: this.path('/root') },
 		}
 	}
 }

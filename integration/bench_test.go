@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
@@ -91,7 +92,7 @@ var manyEdges = map[string]func(count int) string{
 		return "http://a.example.com:PORT {\nbind 127.0.0.1\n" + largeSite("handle /N/* {\ncontember_proxy UPSTREAM\n}\n", count) + "}\n"
 	},
 	"named": func(count int) string {
-		return "&(shared) {\n" + largeSite(largeSiteLines["redir"], 100) + "}\n" +
+		return "&(shared) {\n" + largeSite(largeSiteLines["redir"], 20) + "}\n" +
 			largeSite("http://N.example.com:PORT {\nbind 127.0.0.1\ninvoke shared\ncontember_proxy UPSTREAM\n}\n", count)
 	},
 }
@@ -104,10 +105,10 @@ func BenchmarkFirstRequest(b *testing.B) {
 		for _, count := range []int{1000, 3000} {
 			b.Run("shape="+shape+"/edges="+strconv.Itoa(count), func(b *testing.B) {
 				caddyfile := manyEdges[shape](count) + "http://plain.example.com:PORT {\nbind 127.0.0.1\nrespond plain\n}"
+				var waited time.Duration
 				for b.Loop() {
-					b.StopTimer()
 					e.Load(caddyfile)
-					b.StartTimer()
+					start := time.Now()
 					r := NewRequest(b, "GET", "http://"+e.Addr, nil)
 					r.Host, r.Close = "plain.example.com", true
 					response, err := http.DefaultClient.Do(r) //nolint:bodyclose // Finish closes it.

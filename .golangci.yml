@@ -15,8 +15,8 @@ linters:
     presets:
       - std-error-handling
     rules:
-      # Tests use made-up keys, seeded randomness and Caddy's own certificates.
-      - path: _test\.go|internal/edgetest
+      # Tests use made-up keys, seeded randomness and Caddy's own certificates, and run programs.
+      - path: _test\.go|internal/edgetest|internal/caddychange
         linters: [gosec]
       # The harness is the vocabulary of the tests.
       - path: _test\.go

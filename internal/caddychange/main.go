@@ -39,7 +39,7 @@ func run() error {
 	if err != nil {
 		return err
 	}
-	defer os.RemoveAll(work) //nolint:errcheck // It is a temporary folder.
+	defer os.RemoveAll(work)
 
 	tests, err := buildTests(work)
 	if err != nil {

@@ -152,6 +152,7 @@ func TestAFileServerWhoseRootsHoldNoSecretIsNotNamed(t *testing.T) {
 		app + "handle_errors 404 5xx [ file_server ]",
 		app + "handle_errors [ rewrite * /index.html; file_server ]",
 		app + "handle_errors [ rewrite * /{err.status_code}.html; templates; file_server ]",
+		"route [ error /private/* 403; root * www; file_server ]; handle_errors [ rewrite * /index.html; file_server ]",
 		app + "handle_errors 4xx [ respond no ]; handle_errors [ file_server ]",
 		app + "handle_errors [ @down expression {err.status_code} == 502; file_server @down ]",
 		app + "contember_client; log_append a b; map {path} {a} [ default b ]; handle_errors 502 [ file_server ]",

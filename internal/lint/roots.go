@@ -28,7 +28,8 @@ type fileState struct {
 	root, fileSystem string // Caddy's variables
 
 	refusal   int  // one of earlyRefusals, or 0
-	fixedPage bool // a rewrite has taken the choice of the path from a client that was refused
+	early     bool // it has got to the error routes before the site's root could run
+	fixedPage bool // it is early, and a rewrite has taken the choice of the path from the client
 	answered  bool // a handler has ended the request, which counts only for a file_server that gets no other
 }
 
@@ -64,15 +65,28 @@ func findRoots(routes []*route) map[servedRoot]bool {
 	f.routes(filter(routes, func(r *route) bool { return !r.inErrors }), fileStates{{}: true})
 	f.runIntercepts()
 
-	failed := f.answeringSince(0)
-	for _, status := range earlyRefusals {
-		failed[fileState{refusal: status}] = true
-	}
-	f.routes(filter(routes, func(r *route) bool { return r.inErrors }), failed)
+	f.routes(filter(routes, func(r *route) bool { return r.inErrors }), f.failing())
 	f.runIntercepts()
 
 	maps.DeleteFunc(f.found, func(root servedRoot, _ bool) bool { return root.answered && f.reached[root.server] })
 	return f.found
+}
+
+// failing returns the states in which a request gets to the error routes.
+func (f *rootFinder) failing() fileStates {
+	hasRoot := make(map[string]bool) // by host
+	for _, state := range f.answering {
+		hasRoot[state.host] = hasRoot[state.host] || state.root != ""
+	}
+	states := make(fileStates)
+	for _, state := range f.answering {
+		state.early = state.root == "" && hasRoot[state.host] // as at a guard that is ordered first
+		states[state] = true
+	}
+	for _, status := range earlyRefusals {
+		states[fileState{refusal: status, early: true}] = true
+	}
+	return states
 }
 
 func (f *rootFinder) answeringSince(index int) fileStates {
@@ -198,7 +212,7 @@ func (s fileState) after(h *handler) fileState {
 	case *rewrite.Rewrite:
 		page, _, _ := strings.Cut(module.URI, "?")
 		page = strings.NewReplacer("{http.error.status_code}", "404", "{http.error.status_text}", "Not Found").Replace(page)
-		s.fixedPage = s.refusal != 0 && page != "" && !strings.Contains(page, "{")
+		s.fixedPage = s.early && page != "" && !strings.Contains(page, "{")
 	}
 	return s
 }

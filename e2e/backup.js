@@ -14,7 +14,7 @@ const section = ['docs/operations.md', 'Back up']
 const listed = firstColumn(...section)
 const [dump, load] = codeBlocks(...section, 'sh')
 
-const newFolder = () => fs.mkdtempSync(path.join(scratch, 'backup'))
+const emptyFolder = () => fs.mkdtempSync(path.join(scratch, 'backup'))
 const connectionTo = database => ({ PGHOST: '127.0.0.1', PGPORT: database.port, PGUSER: 'contember', PGPASSWORD: database.password })
 
 function copyListedFiles(from, to) {
@@ -47,9 +47,9 @@ export default ({ modern }) => {
 		d.tokens['sealed session'] = await d.signIn(d.edges[0])
 		assert.match(d.tokens['sealed session'], /^cseal/)
 
-		const backups = d.edges.map(edge => copyListedFiles(edge.dir, newFolder()))
+		const backups = d.edges.map(edge => copyListedFiles(edge.dir, emptyFolder()))
 		const keptSettings = Object.fromEntries(Object.entries(settings).filter(([name]) => listed.includes(name)))
-		const dumps = newFolder()
+		const dumps = emptyFolder()
 		await shell(dump, dumps, connectionTo(database))
 
 		for (const edge of d.edges) {
@@ -67,7 +67,7 @@ export default ({ modern }) => {
 		const restored = await startEngine({ ...otherSettings, ...keptSettings })
 		t.after(() => restored.stop().then(empty.stop))
 		for (const [i, edge] of d.edges.entries()) {
-			edge.dir = copyListedFiles(backups[i], newFolder())
+			edge.dir = copyListedFiles(backups[i], emptyFolder())
 			await edge.restart(undefined, edge.file('caddy'))
 		}
 

@@ -92,6 +92,7 @@ func newComparison(t *testing.T) *comparison {
 			if hasSecret(fmt.Sprint(r.Header)) {
 				c.note(func(t *trial) { t.leakedTo = append(t.leakedTo, address) })
 			}
+			w.Header().Set("Via", "1.1 Caddy")
 			if name == "GATE" && r.Header["Pass"] == nil {
 				w.WriteHeader(http.StatusProxyAuthRequired)
 			}
@@ -136,7 +137,7 @@ func (c *comparison) serveEngine(w http.ResponseWriter, r *http.Request) {
 		status = http.StatusNotFound
 	}
 	w.Header().Set("X-Upstream", c.Upstream.Listener.Addr().String())
-	ReplyStatus(status, fmt.Sprintf(`%s{"gotBody":%t,%q:%q}}`, engineReply, len(body) > 0, field, value))(w, r)
+	ReplyStatus(status, fmt.Sprintf(`%s{"gotBody":%t,%q:%q}}`, engineReply, len(body) > 0, field, value), caddysVia)(w, r)
 }
 
 var flaggedAnswer = sessions(true)

@@ -65,6 +65,7 @@ func TestNoRawTokenLeavesAnOrdinarySite(t *testing.T) {
 	replies := map[string]http.HandlerFunc{
 		"small":            ReplyJSON(SignInReply),
 		"compressible":     ReplyJSON(padded),
+		"behind Caddy":     ReplyJSON(SignInReply, caddysVia),
 		"cut short":        DieAfter("Content-Length: 1000\r\n", SignInReply[:len(SignInReply)-1]),
 		"large":            DieAfter("", largeSignInReply),
 		"large, announced": DieAfter("Connection: close\r\nContent-Length: "+strconv.Itoa(len(largeSignInReply))+"\r\n", largeSignInReply),

@@ -210,7 +210,7 @@ func serveSignIns(w http.ResponseWriter, r *http.Request) {
 	case reply == "values":
 		body = fmt.Sprintf(`{"data":[%q,%q,%q,%q]}`, lookalikes...)
 	case reply == "gone":
-		ReplyStatus(http.StatusGone, body)(w, r)
+		ReplyStatus(http.StatusGone, body, caddysVia)(w, r)
 		return
 	case reply == "cut short" && mints(r):
 		body = `{"token":"` + mintedToken + `"`
@@ -222,8 +222,8 @@ func serveSignIns(w http.ResponseWriter, r *http.Request) {
 		body = strings.Replace(SignInReply, RawToken, mintedToken, 1)
 	}
 	if strings.Contains(r.Header.Get("Accept-Encoding"), "gzip") {
-		ReplyJSON(gzipped(body), "Content-Encoding: gzip")(w, r)
+		ReplyJSON(gzipped(body), "Content-Encoding: gzip", caddysVia)(w, r)
 	} else {
-		ReplyJSON(body)(w, r)
+		ReplyJSON(body, caddysVia)(w, r)
 	}
 }

@@ -59,7 +59,7 @@ func (g *siteGenerator) rewrite() string {
 	return "rewrite " + g.pick("*", "/content/*", "@marked") + g.pick(" /tenant\n", " /tenant\n", " /content/a/b\n")
 }
 
-// apartFromItsProxies returns an edge, at times in a gate's response route, and then routes that may
+// apartFromItsProxies returns an edge, at times before a gate or in its response route, and then routes that may
 // send a request to another path than the edge has seen.
 func (g *siteGenerator) apartFromItsProxies() string {
 	if g.IntN(4) > 0 {
@@ -73,10 +73,10 @@ func (g *siteGenerator) apartFromItsProxies() string {
 		proxies = g.pick("", g.rewrite()) + proxies
 	}
 	gate := func(routes string) string {
-		const start = "reverse_proxy GATE [ method GET; @ok status 200; handle_response @ok [ route [ "
+		const start = "reverse_proxy GATE [ method GET; header_up -Authorization; @ok status 200; handle_response @ok [ route [ " + copiesVia + "; "
 		return multiline(start) + routes + multiline("} ]; handle_response [ respond denied 403 ] ]; ")
 	}
-	routes := g.pick("EDGE\n"+proxies, gate("EDGE\n")+proxies, gate("EDGE\n"+proxies))
+	routes := g.pick("EDGE\n"+proxies, "EDGE\n"+gate("")+proxies, gate("EDGE\n")+proxies, gate("EDGE\n"+proxies))
 	return "route " + paths + " {\n" + routes + "}\n"
 }
 
@@ -94,8 +94,16 @@ func (g *siteGenerator) app(matcher, block string) string {
 // responseRoutes answer in the engine's place: for some of its replies, or for some requests.
 func (g *siteGenerator) responseRoutes() string {
 	const missing = "@missing status 404; handle_response @missing "
-	text := "respond `" + g.pick(ownTexts...) + "` 404"
-	file := "method GET; rewrite * /" + g.pick(slices.Sorted(maps.Keys(ownBodies))...) + "; file_server [ root FILES ]"
+	body, name := g.pick(ownTexts...), g.pick(slices.Sorted(maps.Keys(ownBodies))...)
+	text := "respond `" + body + "` 404"
+	file := "method GET; rewrite * /" + name + "; file_server [ root FILES ]"
+	// docs/limits.md says why the others get no Via.
+	if !strings.HasPrefix(body, "{") {
+		text = copiesVia + "; " + text
+	}
+	if len(ownBodies[name]) <= maxReply {
+		file = copiesVia + "; " + file
+	}
 	own := g.pick(
 		missing+"[ "+text+" ]; ",
 		missing+"[ route [ "+file+" ] ]; ",

@@ -46,6 +46,11 @@ func init() {
 		return bufferingPlugin{}, nil
 	})
 	httpcaddyfile.RegisterDirectiveOrder("plugin_buffer", httpcaddyfile.After, "route")
+	caddy.RegisterModule(durationHider{})
+	httpcaddyfile.RegisterHandlerDirective("hide_duration", func(httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
+		return durationHider{}, nil
+	})
+	httpcaddyfile.RegisterDirectiveOrder("hide_duration", httpcaddyfile.Before, "map")
 	caddy.RegisterModule(silentTransport{})
 	caddy.RegisterModule(pluginGuard{})
 	httpcaddyfile.RegisterHandlerDirective("plugin_guard", func(httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
@@ -197,6 +202,28 @@ func (bufferingPlugin) ServeHTTP(w http.ResponseWriter, r *http.Request, next ca
 	w.WriteHeader(recorder.Status())
 	_, err := io.CopyN(w, &body, int64(body.Len()))
 	return err
+}
+
+// durationHider is the directive hide_duration, which stands in for a Caddy that does not set upstream.duration.
+// It deletes that placeholder whenever a handler asks for the reply's headers, as a proxy does just after it has set it.
+type durationHider struct{}
+
+func (durationHider) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.hide_duration", New: func() caddy.Module { return new(durationHider) }}
+}
+
+func (durationHider) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	return next.ServeHTTP(durationHidingWriter{w, r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)}, r)
+}
+
+type durationHidingWriter struct {
+	http.ResponseWriter
+	placeholders *caddy.Replacer
+}
+
+func (w durationHidingWriter) Header() http.Header {
+	w.placeholders.Delete("http.reverse_proxy.upstream.duration")
+	return w.ResponseWriter.Header()
 }
 
 // bodyMatcher is the matcher has_body. Like a plugin that matches on JSON, it reads the body, puts it

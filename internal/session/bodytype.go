@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"net/http"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/caddy-contember/caddy-contember/internal/header"
 )
@@ -84,6 +85,14 @@ func typeOfStart(start []byte) bodyType {
 }
 
 var afterOpening = map[byte]string{'{': `"`, '[': `"{[`}
+
+// mayBeEnginesJSON is for a whole body. An encoding that only the client's headers state does not count unless an
+// encode follows the edge: it is that of a precompressed page. And no compressed body is text.
+func (rw *Reply) mayBeEnginesJSON() bool {
+	sentEncoded := !isIdentity(upstreamHeader(rw.placeholders(), "Content-Encoding"))
+	mayBeCompressed := (sentEncoded || rw.layout().Encodes) && !utf8.Valid(rw.body)
+	return !rw.sendsFile && (mayBeCompressed || typeOfStart(rw.body) != bodyOther)
+}
 
 // isFile reports whether src is a part of a file, as file_server sends it.
 func isFile(src io.Reader) bool {

@@ -43,6 +43,7 @@ type Reply struct {
 	maySetCookie  bool // it came from the edge's own origin
 	forTenant     bool // it is known to be for the Tenant API
 	flaggedAtEdge bool // flag_sessions has seen to it before any proxy
+	sendsFile     bool // the body that is held has come from a file
 }
 
 func (rw *Reply) placeholders() *caddy.Replacer { return caddyctx.Replacer(rw.request.Request) }

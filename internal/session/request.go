@@ -43,7 +43,7 @@ func (rw *Reply) Prepare() (unread io.ReadCloser) {
 // Sending takes each attempt of a proxy after the edge.
 func (rw *Reply) Sending(attempt proxies.Attempt) (unread io.ReadCloser) {
 	// A retry has the headers of the first attempt, which the transport may still be reading.
-	isRetry := rw.upstreams.add(attempt, rw.placeholders(), rw.w.Header())
+	isRetry := rw.upstreams.add(attempt, rw.placeholders(), rw.w.Header(), rw.isReplacing())
 	if !rw.layout().HasPlugin { // then upstreams has each earlier attempt, such as that of a gate which gets the key
 		rw.watch.forgetKey()
 	}

@@ -67,14 +67,18 @@ func (l *upstreamLog) start(placeholders *caddy.Replacer, headers http.Header) {
 }
 
 // add takes the next attempt, and reports whether it is a retry. headers are those of the client's reply.
-func (l *upstreamLog) add(attempt proxies.Attempt, placeholders *caddy.Replacer, headers http.Header) (isRetry bool) {
+//
+// A response route can pass on the Via of another Caddy, and then go on to this attempt, as that of a gate does. So after
+// a proxy that has one, a Via counts as a copy only if an intercept or an error route is replacing the reply.
+func (l *upstreamLog) add(attempt proxies.Attempt, placeholders *caddy.Replacer, headers http.Header, isReplacing bool) (isRetry bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	isRetry = attempt == l.latest // the proxy has dropped any reply that it had
 	if reply, ok := l.latestReply(placeholders); ok && !isRetry {
 		l.earlier = append(l.earlier, reply)
 	}
-	l.copiedEarlier = l.started || l.hasCopied(placeholders)
+	viaCounts := l.latest.IsDirect() || isReplacing
+	l.copiedEarlier = l.started && viaCounts || l.hasCopied(placeholders)
 	l.latest = attempt
 	l.start(placeholders, headers)
 	return isRetry
@@ -99,7 +103,7 @@ func (l *upstreamLog) hasCopied(placeholders *caddy.Replacer) bool {
 		return l.copiedEarlier
 	}
 	stale, _ := placeholders.Get(staleDurationPlaceholder)
-	return duration != stale || l.addedVia // a coarse clock may give the same duration twice
+	return duration != stale // if a coarse clock gives the same one twice, this sign is missing, and the others remain
 }
 
 // noteHeaders takes the headers of the client's reply, whenever a handler asks for them.

@@ -70,6 +70,7 @@ func (rw *Reply) verdictOnStatus(seen observation) (verdict, error) {
 
 // verdictOnBytes is for the next part of a reply that is held.
 func (rw *Reply) verdictOnBytes(p []byte, fromFile bool) (verdict, error) {
+	rw.sendsFile = fromFile
 	switch {
 	case rw.bodyType != bodyUnknown:
 	case fromFile:
@@ -93,7 +94,7 @@ func (rw *Reply) verdictAtEnd(seen observation) verdict {
 	switch {
 	case seen.copied, rw.layout().HasPlugin, rw.isFromDirectProxy(seen):
 		return sealBody
-	case seen.started && (rw.isEncoded() || typeOfStart(rw.body) != bodyOther):
+	case seen.started && rw.mayBeEnginesJSON():
 		return sealBody // any other may be an error page, to which copy_response_headers has given a Via
 	default:
 		return pass

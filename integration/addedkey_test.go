@@ -65,6 +65,43 @@ func TestAKeyThatIsAddedAfterTheEdgeStillGivesSealedTokens(t *testing.T) {
 	e.Send(PublicPeer, "GET /login", appToken, "Connection: Upgrade", "Upgrade: h2c").WantHeader("Upgrade")
 }
 
+func TestAKeyThatOneSiteAddsAfterASharedEdgeGivesSealedTokens(t *testing.T) {
+	other := func(name string) string {
+		return "http://" + name + ".example.com:PORT [ bind 127.0.0.1; route [ invoke edge; reverse_proxy UPSTREAM ] ]; "
+	}
+	api := "http://api.example.com:PORT [ bind 127.0.0.1; route [ invoke edge; reverse_proxy" + leftoverProxy + " ] ]; "
+	e := NewEdge(t)
+	e.AnswerWith(ReplyJSON(SignInReply))
+	e.Load("{\nservers {\n" + ProxyProtocol + "}\n}\n&(edge) {\n" + Block(passAndCookie) + "}\n" + multiline(other("aaaa")+api+other("z")))
+	x := e.Post(signInBody, sealedSession)
+	x.WantHeader(headerAuthorization, backendKey)
+	x.WantSealed(SignInReply)
+}
+
+func TestAKeyThatASubroutesErrorRouteAddsGivesSealedTokens(t *testing.T) {
+	e := NewEdge(t)
+	e.AnswerWith(ReplyJSON(SignInReply))
+	e.EditJSON = addErrorRoute(`{"handler":"reverse_proxy","upstreams":[{"dial":"` + e.Upstream.Listener.Addr().String() + `"}],` +
+		`"headers":{"request":{"set":{"Authorization":["` + backendKey + `"]}}}}`)
+	e.Load(Config("", afterTheEdge("route [ error 500 ]")))
+	x := e.Post(signInBody, sealedSession)
+	x.WantHeader(headerAuthorization, backendKey)
+	x.WantSealed(SignInReply)
+}
+
+// The first proxy is not watched, so only the headers on the wire show that it has sent the key.
+func TestAKeyIsNotForgottenWhileAPluginHoldsItsReply(t *testing.T) {
+	e := StartSite(t, afterTheEdge("plugin_buffer; @again header Again 1; reverse_proxy @again UPSTREAM; plugin_routes [ reverse_proxy"+leftoverProxy+" ]"))
+	e.AnswerWith(func(w http.ResponseWriter, r *http.Request) {
+		if r.Header.Get(headerAuthorization) == backendKey {
+			ReplyJSON(SignInReply)(w, r)
+		}
+	})
+	x := e.From(PublicPeer, appToken, "Ask-Twice: 1")
+	x.WantHeader("Again", "1")
+	x.WantSealed(SignInReply)
+}
+
 func TestAnAddedKeyIsSeenOverHTTP2(t *testing.T) {
 	engine := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		ReplyJSON(SignInReply, "X-Protocol: "+r.Proto)(w, r)

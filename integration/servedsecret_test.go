@@ -207,6 +207,20 @@ func TestEachSecretsFileIsCheckedOnEachServerAndInValidate(t *testing.T) {
 	wantWarning(t, holdsSecret+" contember.key", noRoot)
 }
 
+// Neither the path as it is written nor the file's real one leads through the root.
+func TestASecretIsFoundWhereItsFolderIsALinkIntoARoot(t *testing.T) {
+	m := newMachine(t)
+	WriteFile(t, "www/docs/index.html", "public")
+	for link, target := range map[string]string{"current": "www/docs", "www/docs/contember.key": m.home + "/etc/secrets/contember.key"} {
+		if err := os.Symlink(target, link); err != nil {
+			t.Fatal(err)
+		}
+	}
+	m.Load(Config("", multiline("root www; contember_proxy /tenant* UPSTREAM [ api_key {file.current/contember.key} ]; file_server")))
+	m.Send(PublicPeer, "GET /docs/contember.key").WantBody(BackendKey)
+	wantWarning(t, holdsSecret+" current/contember.key", "That root is www.")
+}
+
 // What Caddy serves is the control.
 func TestGeneratedFileServersThatServeTheKeyAreNamed(t *testing.T) {
 	m := newMachine(t)

@@ -11,15 +11,16 @@ import (
 	"github.com/caddy-contember/caddy-contember/internal/session"
 )
 
-// allowsCaching reports whether h edits a reply after the handlers that follow it, and so that caches
-// may store it. late says that h is inside an intercept.
-func (h *handler) allowsCaching(late bool) bool {
-	if module, ok := h.module.(*headers.Handler); ok && module.Response != nil {
-		isDeferred := module.Response.Deferred || module.Response.Require != nil
-		return (late || isDeferred) && undoesPrivate(module.Response)
+// allowsCaching reports whether h edits a reply after the handlers that follow it, and so that caches may store it.
+func (h *handler) allowsCaching() bool {
+	if h.undoesPrivate {
+		edit := h.module.(*headers.Handler).Response
+		return edit.Deferred || edit.Require != nil
 	}
 	return h.name == "intercept" && slices.ContainsFunc(h.lists, func(list *routeList) bool {
-		return slices.ContainsFunc(allHandlers(list.routes...), func(inner *handler) bool { return inner.allowsCaching(true) })
+		all := allHandlers(list.routes...)
+		h.work.spend(len(all))
+		return slices.ContainsFunc(all, func(inner *handler) bool { return inner.undoesPrivate })
 	})
 }
 

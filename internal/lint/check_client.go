@@ -19,7 +19,7 @@ func checkClientIP(s *site) {
 	remedy := "Add contember_client at the top of the site, and move the options that name your proxies, trusted_hops too, into it."
 	if i := slices.IndexFunc(s.ours, func(h *handler) bool { return !h.isEdge() }); i >= 0 {
 		remedy = "Move contember_client out of its block, to the top of the site, and give it no matcher."
-		if block := s.ours[i].route.list.parent; block == nil || block.route.terminal {
+		if block := s.ours[i].block(); block == nil || block.route.terminal {
 			remedy = "Let contember_client run before it: give it no matcher, and add this as the last order option: order contember_client first"
 		}
 	}
@@ -35,7 +35,7 @@ func checkClientIP(s *site) {
 
 // wrongAddress says what Caddy's own client_ip is, or returns "" if that is the client.
 func wrongAddress(s *site) string {
-	trusts := serverMayTrust(s.server)
+	trusts := s.server.mayTrust
 	strict := s.server.TrustedProxiesStrict > 0
 	isForwardedFor := func(name string) bool { return strings.EqualFold(name, "X-Forwarded-For") }
 	readsForwardedFor := s.server.ClientIPHeaders == nil || slices.ContainsFunc(s.server.ClientIPHeaders, isForwardedFor)
@@ -62,34 +62,29 @@ var (
 )
 
 // clientIPReader names what reads Caddy's client_ip before h passes a request on, or returns "".
-func clientIPReader(h *handler, config []byte) string {
+func clientIPReader(h *handler) string {
 	switch {
-	case h.route.match.any((*matcher).readsClientIP):
+	case h.route.match.any(func(m *matcher) bool { return m.readsClientIP }):
 		return "a matcher"
-	case h.name == "waf", readsClientIPEarly(h, config): // waf is Coraza, whose config does not show it
+	case h.name == "waf", readsClientIPEarly(h): // waf is Coraza, whose config does not show it
 		return "the handler " + h.name
 	default:
 		return ""
 	}
 }
 
-func (m *matcher) readsClientIP() bool {
-	return strings.Contains(m.condition, "client_ip") && clientIPReference.MatchString(m.condition)
-}
-
-func readsClientIPEarly(h *handler, config []byte) bool {
-	if h.name == "subroute" || h.isOurs() || !bytes.Contains(config, []byte("{http.vars.client_ip}")) {
+func readsClientIPEarly(h *handler) bool {
+	if h.isOurs() || !bytes.Contains(h.config, []byte("{http.vars.client_ip}")) {
 		return false
 	}
-	isLateLogField := h.name == "log_append" && !earlySetting.Match(config)
-	return !isLateLogField && !deferredSetting.Match(config)
+	isLateLogField := h.name == "log_append" && !earlySetting.Match(h.config)
+	return !isLateLogField && !deferredSetting.Match(h.config)
 }
 
 // checkTrust finds trust options that have no effect, or that trust everybody.
 func checkTrust(s *site) {
-	trustsAll := serverTrustsAll(s.server)
 	for _, h := range s.ours {
-		hasProxies := serverMayTrust(s.server)
+		hasProxies := s.server.mayTrust
 		alwaysAfterClient := true
 		for r := range h.requests {
 			resolver := cmp.Or(r.resolver, h)
@@ -97,7 +92,7 @@ func checkTrust(s *site) {
 			isAfterClient := resolver != h && !resolver.isEdge()
 			alwaysAfterClient = alwaysAfterClient && isAfterClient
 			countsHops := slices.Contains(resolver.settings.TrustOptions, "trusted_hops")
-			if trustsAll && !countsHops {
+			if s.server.trustsAll && !countsHops {
 				s.warn("the server option trusted_proxies trusts every address, so any client can name its own, or with " +
 					"trusted_proxies_strict your proxy is recorded for all. List only your proxies there, or if their range is unknown and " +
 					"nothing can go around them, set trusted_hops.")

@@ -25,6 +25,7 @@ func checkBypass(s *site) {
 		// requests from contember, another app is left behind the edge, and only its looks tell.
 		servesEngine := slices.ContainsFunc(proxies, func(h *handler) bool { return h.isShortcutProxy() || looksLikeEngine(h) })
 		misplaced := len(proxies) > 0 && !servesEngine
+		s.work.spend(len(bare))
 		for _, h := range bare {
 			if slices.ContainsFunc(proxies, h.sharesUpstream) {
 				s.warn("some requests get to " + h.target() + " without passing contember, so " + harm)
@@ -57,6 +58,7 @@ var engineAddress = regexp.MustCompile(`contember|\bengine:|:(4000|1481)\b`)
 func looksLikeEngine(proxy *handler) bool {
 	gets := func(path string) bool { return proxy.gets(func(r sampleRequest) bool { return r.path == path }) }
 	isForTenant := gets("/tenant") && !gets("/")
+	proxy.work.spend(costCopy * len(proxy.upstreams))
 	return isForTenant || engineAddress.MatchString(proxy.target())
 }
 
@@ -90,7 +92,7 @@ const useOwnRoute = ". A contember_proxy in a handle_response sends the key of t
 func checkSealedFiles(s *site) {
 	hasPlugin := make(map[*handler]bool) // by edge
 	for h, r := range s.visits {
-		hasPlugin[r.keyedBy] = hasPlugin[r.keyedBy] || h.isPlugin()
+		hasPlugin[r.keyedBy] = hasPlugin[r.keyedBy] || h.isPlugin
 	}
 	for h, r := range s.visits {
 		isSealed := r.hasKey() && r.keyedBy.settings.Seals && hasPlugin[r.keyedBy]

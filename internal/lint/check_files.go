@@ -2,6 +2,7 @@ package lint
 
 import (
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -9,7 +10,6 @@ import (
 	"strings"
 
 	"github.com/caddyserver/caddy/v2"
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
 // SecretFile is a file from which an edge has read a secret.
@@ -18,29 +18,46 @@ type SecretFile struct {
 	Path   string // as the config has it
 }
 
-const mostFilesNamed = 5
+const mostNamed = 5 // files in a warning, and folders for one root
 
 // checkServedSecrets warns if a folder that a file_server can have as its root holds a secret's file. It does
 // not ask whether a request can get the file: dot segments, /proc and backups get past too many defences.
-func (report *Report) checkServedSecrets(server *caddyhttp.Server, routes []*route, secrets *secretFolders) {
-	if slices.ContainsFunc(allHandlers(routes...), (*handler).isUnreadInvoke) {
-		report.Notes = append(report.Notes, "a server invokes too many named routes to check in full whether a root holds a secret")
-	}
-	for served := range findRoots(routes) {
-		for _, folder := range served.folders() {
-			if files := secrets.heldBy(folder); files != "" {
-				report.Warnings = append(report.Warnings, served.server.siteLabel(server)+served.warning(folder, files))
+func (c *checker) checkServedSecrets(servers []*server, work *budget) {
+	files := make(map[SecretFile]bool)
+	for _, server := range servers {
+		for _, h := range filter(server.handlers, (*handler).isOurs) {
+			for _, file := range h.settings.SecretFiles {
+				files[file] = true
 			}
+		}
+	}
+	if len(files) == 0 {
+		return
+	}
+	secrets := findSecretFolders(slices.Collect(maps.Keys(files)))
+	for _, server := range servers {
+		if slices.ContainsFunc(server.handlers, func(h *handler) bool { return h.name == "file_server" }) {
+			c.try(func() { c.warnOfRoots(findRoots(server, secrets, work)) })
 		}
 	}
 }
 
-func (r servedRoot) warning(folder, files string) string {
-	cause, remedy := "That root is "+folder, "Give it a root with only public files in it"
-	if folder == "" {
+func (c *checker) warnOfRoots(roots *rootFinder) {
+	c.uncheckedRoots = append(c.uncheckedRoots, roots.unchecked...)
+	if roots.hasCircle {
+		c.Notes = append(c.Notes, "a server's named routes invoke each other in a circle, so it was not checked in full whether a root holds a secret")
+	}
+	for at := range roots.found {
+		c.Warnings = append(c.Warnings, roots.server.labelOf(at.top)+at.warning(roots.secrets.heldBy(at.folder)))
+	}
+}
+
+func (at siteFolder) warning(files string) string {
+	cause, remedy := "That root is "+at.folder, "Give it a root with only public files in it"
+	if at.folder == "" {
 		working, _ := os.Getwd()
 		cause, remedy = "Where it has none, that root is Caddy's working folder, "+working, "Give it a root for all paths, with only public files in it"
-		if r.server.route.inErrors {
+		if at.top.inErrors {
 			remedy += ", inside handle_errors"
 		}
 		remedy += ", as in: root * /srv/www"
@@ -48,9 +65,10 @@ func (r servedRoot) warning(folder, files string) string {
 	return fmt.Sprintf("the root of a file_server holds %s. %s. %s. Or move the secrets out of that folder.", files, cause, remedy)
 }
 
-// folders returns those that the root stands for, such as all in /srv for /srv/{query.site}.
-func (r servedRoot) folders() []string {
-	const anything = "*"
+const anything = "*"
+
+// pattern returns the root with its placeholders filled in, such as /srv/* for /srv/{query.site}.
+func (r servedRoot) pattern() string {
 	replacer := caddy.NewReplacer()
 	replacer.Map(func(name string) (any, bool) {
 		labels := strings.Split(r.host, ".")
@@ -64,22 +82,15 @@ func (r servedRoot) folders() []string {
 			return anything, true
 		}
 	})
-	root := replacer.ReplaceAll(r.root, "")
-	switch {
-	case !strings.Contains(root, anything):
-		return []string{root}
-	case strings.HasPrefix(root, anything): // it could be anywhere
-		return nil
-	default:
-		matches, _ := filepath.Glob(root)
-		return matches
-	}
+	return replacer.ReplaceAll(r.root, "")
 }
 
 // secretFolders are the folders that hold a secret's file, at any depth.
 type secretFolders struct {
-	folders []*secretFolder
-	answers map[string]string // of heldBy
+	folders  []*secretFolder
+	byName   map[string]string        // the answers of heldBy
+	byFolder map[*secretFolder]string // the same, by the first folder that has another name of it
+	byRoot   map[string][]string      // the answers of heldByRoot, by pattern
 }
 
 type secretFolder struct {
@@ -88,7 +99,7 @@ type secretFolder struct {
 }
 
 func findSecretFolders(secrets []SecretFile) *secretFolders {
-	s := &secretFolders{answers: make(map[string]string)}
+	s := &secretFolders{byName: make(map[string]string), byFolder: make(map[*secretFolder]string), byRoot: make(map[string][]string)}
 	byName := make(map[string]*secretFolder)
 	for _, secret := range secrets {
 		for _, name := range secret.pathsAndParents() {
@@ -120,32 +131,62 @@ func (secret SecretFile) pathsAndParents() (names []string) {
 	return names
 }
 
-// heldBy names the secrets in a folder, or returns "". The folder "" is the working one.
-func (s *secretFolders) heldBy(name string) string {
-	if answer, known := s.answers[name]; known {
-		return answer
+// heldByRoot returns the first few folders that a root stands for, and that hold a secret.
+func (s *secretFolders) heldByRoot(root servedRoot, work *budget) []string {
+	work.spend(costCopy)
+	pattern := root.pattern()
+	if held, isKnown := s.byRoot[pattern]; isKnown {
+		return held
 	}
-	var files []string
-	info, _ := os.Stat(filepath.Clean(name))
-	for _, folder := range s.folders {
-		if os.SameFile(info, folder.info) {
-			files = append(files, folder.files...)
+	var folders, held []string
+	switch {
+	case !strings.Contains(pattern, anything):
+		folders = []string{pattern}
+	case !strings.HasPrefix(pattern, anything): // otherwise it could be anywhere
+		folders, _ = filepath.Glob(pattern)
+	}
+	for _, folder := range folders {
+		if len(held) < mostNamed && s.heldBy(folder) != "" {
+			held = append(held, folder)
 		}
 	}
-	if files = sortedSet(files); len(files) > mostFilesNamed {
-		files = append(files[:mostFilesNamed], strconv.Itoa(len(files)-mostFilesNamed)+" more")
-	}
-	s.answers[name] = strings.Join(files, ", and ")
-	return s.answers[name]
+	s.byRoot[pattern] = held
+	work.spend(costFile * (1 + len(folders)))
+	return held
 }
 
-// siteLabel returns that of the site that h is in.
-func (h *handler) siteLabel(server *caddyhttp.Server) string {
-	if parent := h.route.list.parent; parent != nil {
-		return parent.siteLabel(server)
+// heldBy names the secrets in a folder, or returns "". The folder "" is the working one.
+func (s *secretFolders) heldBy(name string) string {
+	if answer, isKnown := s.byName[name]; isKnown {
+		return answer
 	}
-	if label := siteLabel(server, h.route); h.route.terminal && label != "" {
-		return label
+	info, _ := os.Stat(filepath.Clean(name))
+	same := filter(s.folders, func(folder *secretFolder) bool { return os.SameFile(info, folder.info) })
+	s.byName[name] = ""
+	if len(same) > 0 {
+		if s.byFolder[same[0]] == "" {
+			s.byFolder[same[0]] = nameFiles(same)
+		}
+		s.byName[name] = s.byFolder[same[0]]
 	}
-	return strings.Join(server.Listen, ", ") + ": "
+	return s.byName[name]
+}
+
+func nameFiles(folders []*secretFolder) string {
+	var files []string
+	for _, folder := range folders {
+		files = append(files, folder.files...)
+	}
+	if files = sortedSet(files); len(files) > mostNamed {
+		files = append(files[:mostNamed], strconv.Itoa(len(files)-mostNamed)+" more")
+	}
+	return strings.Join(files, ", and ")
+}
+
+// labelOf returns that of the site with a top route.
+func (s *server) labelOf(top *route) string {
+	if !top.isSite() {
+		return s.nameOf("") + ": "
+	}
+	return s.nameOf(top.label) + ": "
 }

@@ -23,10 +23,13 @@ func checkHeaders(s *site) {
 				"may get the wrong client or credential. Remove that " + directive + "." + useOptions)
 		}
 	}
+	seen := make(map[[3]*handler]bool)
 	for h, r := range s.visits {
-		if !r.forEngine() {
+		key := [3]*handler{h, r.edge, r.keyedBy}
+		if !r.forEngine() || seen[key] {
 			continue
 		}
+		seen[key] = true
 		if name := rewrittenInput(h, r); name != "" {
 			s.warn("a guard follows contember, so it sees " + name + " as contember has rewritten it" + useShortcut)
 		}
@@ -53,7 +56,7 @@ func checkEarlierHeaders(s *site) {
 			names := h.editedHeaders("Origin", "Sec-Fetch-Site")
 			setsClientIP := h.editedHeaders("X-Contember-Client-IP") != "" && h.headerOps().Set != nil
 			switch {
-			case edge.settings.Cookie && h.allowsCaching(false):
+			case edge.settings.Cookie && h.allowsCaching():
 				s.warn("a header directive runs after the edge has answered, and replaces its Cache-Control: no-store, so a " +
 					"cache may give one user's reply to the next. A deletion, >, ?, defer, match or intercept makes a whole block run that late. " +
 					"Move the caching headers to a header directive that has none of those.")
@@ -80,10 +83,11 @@ func rewrittenInput(h *handler, r sampleRequest) string {
 	isKeyed := r.keyedBy != nil
 	startsRoute := h == h.route.handlers[0] // the matchers run only before that one
 	for _, m := range h.route.match.all() {
-		name, _, _ := strings.Cut(m.condition, " ")
-		if !startsRoute || !slices.Contains(requestMatchers, name) {
+		h.work.spend(costLookup)
+		if !startsRoute || !slices.Contains(requestMatchers, m.name) {
 			continue
 		}
+		h.work.spend(10 * len(m.condition))
 		for _, found := range rewritten.FindAllStringSubmatch(m.condition, -1) {
 			needsKey := found[2] != ""
 			if isKeyed || !needsKey {
@@ -114,10 +118,18 @@ func (h *handler) authorizations() []string {
 
 // dropsCredential reports whether h removes Authorization, or overwrites it with anything but the key.
 func (h *handler) dropsCredential() bool {
+	if h.headerOps() == nil {
+		return false
+	}
+	h.work.spend(h.cost())
 	return overwritesHeader(h.headerOps(), "Authorization") && !h.setsKey
 }
 
 // editedHeaders lists those of names that h changes in any way.
 func (h *handler) editedHeaders(names ...string) string {
+	if h.headerOps() == nil {
+		return ""
+	}
+	h.work.spend(len(names) * h.cost())
 	return strings.Join(filter(names, func(name string) bool { return changesHeader(h.headerOps(), name) }), ", ")
 }

@@ -15,7 +15,7 @@ func checkUnreached(s *site) {
 		return // it may lead anywhere
 	}
 	for _, h := range s.handlers {
-		isStockGuard := h.refuses() || h.mayRefuse() && !h.isPlugin()
+		isStockGuard := h.refuses() || h.mayRefuse() && !h.isPlugin
 		if isStockGuard && h.shadowedBy == nil && h.isOutOfReach() {
 			s.warn(h.guardName() + " protects nothing, since no request gets to it. Move it into the block that gets " +
 				"its requests, above what answers them." + withoutPrefix)
@@ -56,6 +56,7 @@ func checkShadowed(s *site) {
 func (h *handler) firstWarning(warningOf func(proxy *handler) string) string {
 	overtaking := filter(h.shadowedBy, func(proxy *handler) bool { return proxy.overtakes(h) })
 	for _, proxy := range slices.Concat(overtaking, h.shadowedBy) {
+		h.work.spend(h.cost() + proxy.cost())
 		if warning := warningOf(proxy); warning != "" {
 			return warning
 		}
@@ -103,6 +104,7 @@ func shadowedProxyWarning(s *site, h, proxy *handler) string {
 
 // takersFrom names the upstreams that get the requests of the unused proxies to target.
 func (s *site) takersFrom(target string) (takers []string) {
+	s.work.spend(len(s.handlers))
 	for _, h := range s.handlers {
 		if h.forwards() && !h.isReached() && h.target() == target {
 			for _, proxy := range h.shadowedBy {
@@ -120,8 +122,8 @@ func (h *handler) overtakes(later *handler) bool {
 
 // mayBeApp reports whether h may serve something that is worth a guard.
 func (h *handler) mayBeApp() bool {
-	serves := h.answers() && !h.refuses() && !h.isForwardAuth()
-	return serves || h.isPlugin()
+	serves := h.answers && !h.refuses() && !h.isForwardAuth()
+	return serves || h.isPlugin
 }
 
 // isGuard tells a guard from a refusal that is the site's answer to all other paths.
@@ -134,7 +136,7 @@ func (h *handler) isGuard() bool {
 
 // isAloneInConditionalBlock reports whether h is all that a block does, and that block looks at more than the path.
 func (h *handler) isAloneInConditionalBlock() bool {
-	block := h.route.list.parent
+	block := h.block()
 	isAlone := h.route.match == nil && len(h.route.list.routes) == 1
 	if block == nil || !isAlone {
 		return false
@@ -148,7 +150,8 @@ var innerWildcard = regexp.MustCompile(`\*.|[?[{%]`)
 // isOutOfReach reports whether it is sure that no request gets to h, except one that has a stripped
 // prefix twice. Other sites or other callers of a named route may have a use for it.
 func (h *handler) isOutOfReach() bool {
-	for block := h; block != nil; block = block.route.list.parent {
+	for block := h; block != nil; block = block.block() {
+		h.work.spend(block.cost())
 		isForOtherSites := !block.route.terminal && block.route.match.any((*matcher).isHost)
 		lacksSamples := block.route.match.any(func(m *matcher) bool {
 			return slices.ContainsFunc(m.paths, innerWildcard.MatchString)
@@ -187,7 +190,9 @@ func checkSpelling(s *site) {
 		usual := guards[usualSpelling(r.sent)]
 		for _, guard := range usual {
 			// A second directive of the guard's kind may be there for this spelling.
+			s.work.spend(costLookup)
 			isCovered := slices.ContainsFunc(guards[r.sent], func(other *handler) bool {
+				s.work.spend(1 + len(usual)/8)
 				standsIn := other.name == guard.name && !slices.Contains(usual, other)
 				return other == guard || standsIn
 			})

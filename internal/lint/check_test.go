@@ -19,23 +19,21 @@ func TestEachFaultGetsOneWarning(t *testing.T) {
 		"respond /export 403; EDGE; reverse_proxy engine:4000":               "refuses /export but not /export/",
 		"EDGE; @a remote_ip ::1; respond @a 403; reverse_proxy engine:4000":  "it sees remote_ip as contember has rewritten it",
 	} {
-		var report Report
-		report.checkSite(readSite(t, directives))
-		report.Warnings = sortedSet(report.Warnings)
-		if got := strings.Join(report.Warnings, "\n"); len(report.Warnings) != min(len(want), 1) || !strings.Contains(got, want) {
-			t.Errorf("%s: got %q, want %q", directives, report.Warnings, want)
+		site := readSite(t, directives)
+		site.check()
+		if got := strings.Join(site.warnings, "\n"); len(site.warnings) != min(len(want), 1) || !strings.Contains(got, want) {
+			t.Errorf("%s: got %q, want %q", directives, site.warnings, want)
 		}
 	}
 }
 
 func TestAClientIPReaderIsNamedUnlessTheServerIsStrict(t *testing.T) {
-	site := readSite(t, "@out not client_ip 192.0.2.0/24; respond @out 403; EDGE; reverse_proxy engine:4000")
 	for strict, want := range []int{1, 0} {
-		var report Report
-		site.server = &caddyhttp.Server{TrustedProxiesRaw: []byte("{}"), TrustedProxiesStrict: strict}
-		report.checkSite(site)
-		if got := strings.Count(strings.Join(report.Warnings, "\n"), "which any client can forge"); got != want {
-			t.Errorf("with strict %d: %q", strict, report.Warnings)
+		site := readSite(t, "@out not client_ip 192.0.2.0/24; respond @out 403; EDGE; reverse_proxy engine:4000")
+		site.server = readServer(&caddyhttp.Server{TrustedProxiesRaw: []byte("{}"), TrustedProxiesStrict: strict}, nil)
+		site.check()
+		if got := strings.Count(strings.Join(site.warnings, "\n"), "which any client can forge"); got != want {
+			t.Errorf("with strict %d: %q", strict, site.warnings)
 		}
 	}
 }

@@ -2,7 +2,6 @@ package lint
 
 import (
 	"cmp"
-	"maps"
 	"net/http"
 	"slices"
 	"strconv"
@@ -11,22 +10,28 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
-
-	"github.com/caddy-contember/caddy-contember/internal/proxies"
 )
 
 // handler is one handler of a route. Its methods say what it does to a request.
 type handler struct {
 	module   caddyhttp.MiddlewareHandler
-	name     string    // of the module; comparing names saves importing each module's package
+	name     string // of the module; comparing names saves importing each module's package
+	config   []byte
 	settings *Settings // nil unless it is ours
 	route    *route
-	position int // among all of the server's handlers
+	effect   int // see effects.go
 
+	answers        bool // it ends a request, though a proxy's response routes may go on
+	isPlugin       bool
+	undoesPrivate  bool
 	clientIPReader string
-	setsKey        bool         // it sets Authorization to the backend key, as a config from before the edge does
 	lists          []*routeList // the routes of a block, or the handle_response blocks of a proxy or an intercept
 	upstreams      []string     // of a proxy
+
+	// In an expanded site.
+	work     *budget // each method that loops spends it, so that a check which calls one in a loop is bounded too
+	position int     // among the site's handlers
+	setsKey  bool    // it sets Authorization to the backend key, as a config from before the edge does
 
 	// What the simulator has found.
 	requests   map[sampleRequest]bool // that got here
@@ -36,7 +41,24 @@ type handler struct {
 }
 
 func (h *handler) gets(such func(sampleRequest) bool) bool {
-	return slices.ContainsFunc(slices.Collect(maps.Keys(h.requests)), such)
+	h.work.spend(costLookup + 2*len(h.requests))
+	for r := range h.requests {
+		if such(r) {
+			return true
+		}
+	}
+	return false
+}
+
+// cost is that of reading the settings of h, and the matchers of its route.
+func (h *handler) cost() int {
+	cost := costLookup + len(h.config)/4
+	for _, set := range h.route.match {
+		for _, m := range set {
+			cost += m.cost
+		}
+	}
+	return cost
 }
 
 func (h *handler) isReached() bool { return len(h.requests) > 0 }
@@ -48,29 +70,47 @@ func (h *handler) isOurs() bool  { return h.settings != nil }
 func (h *handler) isEdge() bool  { return h.isOurs() && h.settings.IsEdge }
 func (h *handler) isKeyed() bool { return h.isOurs() && h.settings.Keyed }
 
+// invokes returns the name of a named route.
+func (h *handler) invokes() (name string, ok bool) {
+	module, ok := h.module.(*caddyhttp.Invoke)
+	if !ok {
+		return "", false
+	}
+	return module.Name, true
+}
+
 func (h *handler) isUnreadInvoke() bool { return h.name == "invoke" && h.lists == nil }
 
 // following returns the handlers after h in its route.
 func (h *handler) following() []*handler {
-	return h.route.handlers[slices.Index(h.route.handlers, h)+1:]
+	return h.route.handlers[h.index()+1:]
+}
+
+// index is that of h in its route.
+func (h *handler) index() int {
+	h.work.spend(1 + len(h.route.handlers)/8)
+	return slices.Index(h.route.handlers, h)
+}
+
+// block returns the handler that holds the route of h, or nil at the top of a site.
+func (h *handler) block() *handler {
+	h.work.spend(1)
+	return h.route.list.parent
 }
 
 // isInResponseRoute reports whether h is, at any depth, in the handle_response of a proxy.
 func (h *handler) isInResponseRoute() bool {
-	block := h.route.list.parent
+	block := h.block()
 	return block != nil && (block.proxy() != nil || block.isInResponseRoute())
 }
 
 // matters reports whether h can change what a check sees.
 func (h *handler) matters() bool {
-	endsRequests := h.answers() || h.name == "file_server" || h.mayRefuse() || h.limitsBody()
-	edits := h.headerOps() != nil || h.strippedPrefix() != "" || h.fixedPath() != "" || h.allowsCaching(false)
+	endsRequests := h.answers || h.name == "file_server" || h.mayRefuse() || h.limitsBody()
+	edits := h.headerOps() != nil || h.strippedPrefix() != "" || h.fixedPath() != "" || h.allowsCaching()
 	holdsRoutesThatMatter := slices.ContainsFunc(h.lists, func(list *routeList) bool { return len(list.byPrefix) > 0 })
 	return h.isOurs() || h.clientIPReader != "" || endsRequests || edits || holdsRoutesThatMatter
 }
-
-// answers reports whether h ends a request. A proxy's response routes may go on.
-func (h *handler) answers() bool { return proxies.Answers(h.module) }
 
 // status is that of a fixed reply, or 0. An abort counts as a refusal.
 func (h *handler) status() (status int) {
@@ -96,7 +136,7 @@ func (h *handler) errorStatuses() []int {
 		return []int{http.StatusUnauthorized}
 	case h.isForwardAuth(): // when its service is down
 		return []int{http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout}
-	case h.isPlugin():
+	case h.isPlugin:
 		return []int{0}
 	default:
 		return nil
@@ -109,13 +149,11 @@ func (h *handler) refuses() bool { return h.status() >= http.StatusBadRequest }
 // mayRefuse reports whether h decides for each request if it goes on. What a plugin
 // does is unknown, so it counts as such a guard.
 func (h *handler) mayRefuse() bool {
-	return h.name == "authentication" || h.isForwardAuth() || h.isPlugin()
+	return h.name == "authentication" || h.isForwardAuth() || h.isPlugin
 }
 
 // refusesAny reports whether h refuses all requests, or may refuse some.
 func (h *handler) refusesAny() bool { return h.refuses() || h.mayRefuse() }
-
-func (h *handler) isPlugin() bool { return proxies.IsPlugin(h.module) }
 
 func (h *handler) limitsBody() bool { return h.name == "request_body" }
 
@@ -178,7 +216,7 @@ func (h *handler) forwards() bool { return h.proxy() != nil && !h.isForwardAuth(
 // proxy with a transport, directly after an edge with the presets. Whoever writes all that
 // with the two directives has written the same config.
 func (h *handler) isShortcutProxy() bool {
-	i := slices.Index(h.route.handlers, h)
+	i := h.index()
 	if i == 0 || h.proxy() == nil {
 		return false
 	}

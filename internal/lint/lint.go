@@ -1,14 +1,16 @@
 // Package lint advises on the layout of a config when it loads. Each function named check… catches
-// one kind of mistake, and checkSite lists them.
+// one kind of mistake, and site.check lists them.
 //
 // It only produces messages for the log. No request passes through it, so a security review can skip it.
 //
-// It reads each site's routes (tree.go), makes up requests for them (samples.go) and
-// follows those through the site without running a handler (simulator.go). The checks then
-// look at which requests got to which handlers. The one for secrets needs only roots (roots.go).
+// It reads each server's routes (tree.go), expands one site at a time (expand.go), makes up requests for
+// it (samples.go) and follows those through the site without running a handler (simulator.go). The checks then
+// look at which requests got to which handlers. The one for secrets needs only roots (roots.go). All of
+// it has a budget (budget.go), since advice must never be what stops a load.
 package lint
 
 import (
+	"fmt"
 	"maps"
 	"slices"
 
@@ -44,38 +46,95 @@ type Report struct {
 }
 
 // Check reads a config that is being loaded.
-func Check(app *caddyhttp.App, settingsOf SettingsOf) (report Report) {
-	secrets := make(map[SecretFile]bool)
-	routes := make(map[*caddyhttp.Server][]*route)
-	for _, server := range app.Servers {
-		report.try(func() {
-			routes[server] = readServer(server, settingsOf)
-			for _, site := range sitesOf(server, routes[server]) {
-				site.addSecretFiles(secrets)
-				report.try(func() { report.checkSite(site) })
-			}
-		})
+func Check(app *caddyhttp.App, settingsOf SettingsOf) Report {
+	c := new(checker)
+	var servers []*server
+	for _, name := range slices.Sorted(maps.Keys(app.Servers)) {
+		c.try(func() { servers = append(servers, readServer(app.Servers[name], settingsOf)) })
 	}
-	if len(secrets) > 0 {
-		report.try(func() {
-			folders := findSecretFolders(slices.Collect(maps.Keys(secrets)))
-			for server, routes := range routes {
-				report.checkServedSecrets(server, routes, folders)
-			}
-		})
+	work := newBudget(servers)
+	for _, server := range servers {
+		c.try(func() { c.checkSites(server, work) })
 	}
+	// This check has a budget of its own, so that the others take nothing from it.
+	c.try(func() { c.checkServedSecrets(servers, newBudget(servers)) })
+	c.warnOfUnchecked()
 	// One site may be on several servers.
-	return Report{withoutRepeats(report.Warnings), withoutRepeats(report.Notes)}
+	return Report{withoutRepeats(c.Warnings), withoutRepeats(c.Notes)}
+}
+
+// checker collects a Report.
+type checker struct {
+	Report
+	unchecked, uncheckedRoots []string // the sites for which a budget did not suffice
+}
+
+// checkSites holds one site's expansion at a time, and checks equal sites once.
+func (c *checker) checkSites(server *server, work *budget) {
+	type result struct {
+		messages
+		finished bool
+	}
+	results := make(map[fingerprint]result)
+	labels, routes := server.sites()
+	for _, label := range labels {
+		c.try(func() {
+			key := server.fingerprintOf(routes[label])
+			found, isKnown := results[key]
+			if !isKnown {
+				s := newSite(server, work)
+				found.finished = work.allows(func() {
+					s.expand(routes[label])
+					s.check()
+				})
+				found.messages = s.messages
+				results[key] = found
+			}
+			if isReported := work.allows(func() { c.add(label, found.messages, work) }); !isReported || !found.finished {
+				c.unchecked = append(c.unchecked, server.nameOf(label))
+			}
+		})
+	}
+}
+
+func (c *checker) add(label string, m messages, work *budget) {
+	for _, text := range m.notes {
+		c.Notes = append(c.Notes, label+text)
+	}
+	for _, text := range m.warnings {
+		work.spend(costWarning + len(label))
+		c.Warnings = append(c.Warnings, label+text)
+	}
+}
+
+func (c *checker) warnOfUnchecked() {
+	sites := slices.Concat(c.unchecked, c.uncheckedRoots)
+	if len(sites) == 0 {
+		return
+	}
+	secrets := "The check for a secret in a root has covered every site."
+	if c.uncheckedRoots != nil {
+		secrets = fmt.Sprintf("The check for a secret in a root is incomplete for %s.", countSites(c.uncheckedRoots))
+	}
+	c.Warnings = append(c.Warnings, fmt.Sprintf("the config is too large for the layout checks, which have left %s unchecked. %s "+
+		"Caddy serves all sites as usual. To get the missing warnings, validate a part of the config at a time.", countSites(sites), secrets))
+}
+
+func countSites(names []string) string {
+	if count := len(sortedSet(names)); count > 1 {
+		return fmt.Sprintf("%d sites (the first is %s)", count, names[0])
+	}
+	return "1 site (" + names[0] + ")"
 }
 
 func withoutRepeats(messages []string) []string { return sortedSet(joinSchemes(sortedSet(messages))) }
 
 // try keeps a fault here, or in a plugin that is being read, from stopping the load. The
 // panic's value is not logged, since it may hold a part of the config.
-func (report *Report) try(step func()) {
+func (c *checker) try(step func()) {
 	defer func() {
 		if recover() != nil {
-			report.Warnings = append(report.Warnings, "the layout check has failed, so its warnings may be incomplete; please report this")
+			c.Warnings = append(c.Warnings, "the layout check has failed, so its warnings may be incomplete; please report this")
 		}
 	}()
 	step()
@@ -83,14 +142,13 @@ func (report *Report) try(step func()) {
 
 func sortedSet(items []string) []string { return slices.Compact(slices.Sorted(slices.Values(items))) }
 
-func (report *Report) checkSite(s *site) {
-	s.warn = func(text string) { report.Warnings = append(report.Warnings, s.label+text) }
+func (s *site) check() {
 	checkLogCredentials(s)
 	checks := []func(*site){checkSealedFiles, checkErrorRoutes, checkHeaders, checkEarlierHeaders, checkClientIP, checkTrust}
 	if simulate(s) {
 		checks = append(checks, checkBypass, checkUnreached, checkShadowed, checkSpelling) // these draw on where no request got to
 	} else {
-		report.Notes = append(report.Notes, s.label+"the site has too many branches for its layout to be checked in full")
+		s.notes = append(s.notes, "the site has too many branches for its layout to be checked in full")
 	}
 	for _, check := range checks {
 		check(s)
@@ -101,7 +159,7 @@ func (report *Report) checkSite(s *site) {
 		return h.isShortcutProxy() && h.gets(func(r sampleRequest) bool { return r.keyedBy == nil })
 	})
 	if hasKeylessShortcut {
-		report.Notes = append(report.Notes, s.label+"contember_proxy has no api_key, so it only finds the client and replaces the "+
+		s.notes = append(s.notes, "contember_proxy has no api_key, so it only finds the client and replaces the "+
 			"client headers. It adds no key and seals no token, and the engine records neither a forwarder nor a private client "+
 			"unless the caller's own key is flagged.")
 	}

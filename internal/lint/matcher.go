@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unique"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -23,9 +24,12 @@ type matcherSets [][]*matcher
 // simulator only knows that equal ones give equal answers.
 type matcher struct {
 	module    any
+	name      string              // of the module
+	cost      int                 // of applying it; see budget.go
 	paths     caddyhttp.MatchPath // in lower case
 	not       matcherSets
-	condition string // the module's name and config
+	condition string                // the module's name and config
+	key       unique.Handle[string] // the condition, which may list thousands of hosts, in a form that is quick to compare
 
 	pathRegexp *regexp.Regexp // of a path_regexp, which is a condition too
 
@@ -33,6 +37,10 @@ type matcher struct {
 	// values cannot both hold.
 	attribute string
 	values    []string
+
+	hosts         []string // of a host matcher without placeholders, in lower case
+	isStatusList  bool     // it is what "handle_errors 404 5xx" becomes
+	readsClientIP bool
 }
 
 func readMatchers(loaded caddyhttp.MatcherSets, raw []caddy.ModuleMap) (sets matcherSets) {
@@ -54,7 +62,7 @@ func readMatchers(loaded caddyhttp.MatcherSets, raw []caddy.ModuleMap) (sets mat
 }
 
 func newMatcher(module any) *matcher {
-	m := &matcher{module: module}
+	m := &matcher{module: module, name: caddy.GetModuleName(module)}
 	switch module := module.(type) {
 	case *caddyhttp.MatchPath:
 		for _, pattern := range *module {
@@ -64,12 +72,19 @@ func newMatcher(module any) *matcher {
 		m.not = readMatchers(module.MatcherSets, module.MatcherSetsRaw)
 	default:
 		config, _ := json.Marshal(module) // it came from JSON
-		name := caddy.GetModuleName(module)
-		m.condition = name + " " + string(config)
-		isAttribute := name == "host" || name == "method"
+		m.condition = m.name + " " + string(config)
+		m.key = unique.Make(m.condition)
+		m.readsClientIP = strings.Contains(m.condition, "client_ip") && clientIPReference.MatchString(m.condition)
+		if m.name == "host" && !bytes.Contains(config, []byte("{")) {
+			_ = json.Unmarshal(bytes.ToLower(config), &m.hosts) // it is a list of strings
+		}
+		if module, ok := module.(*caddyhttp.MatchExpression); ok {
+			m.isStatusList = statusList.MatchString(module.Expr)
+		}
+		isAttribute := m.name == "host" || m.name == "method"
 		isLiteral := !bytes.ContainsAny(config, "*{")
 		if isAttribute && isLiteral {
-			m.attribute = name
+			m.attribute = m.name
 			_ = json.Unmarshal(bytes.ToLower(config), &m.values) // both are lists of strings
 		}
 		if module, ok := module.(*caddyhttp.MatchPathRE); ok {
@@ -78,6 +93,16 @@ func newMatcher(module any) *matcher {
 				m.paths = caddyhttp.MatchPath{strings.ToLower(start[1]) + "*"}
 			}
 		}
+	}
+	m.cost = 2
+	if m.pathRegexp != nil {
+		m.cost += costLookup + len(m.condition)/4
+	}
+	for _, pattern := range m.paths {
+		m.cost += 8 + len(pattern)/8
+	}
+	for _, negated := range slices.Concat(m.not...) {
+		m.cost += negated.cost
 	}
 	return m
 }
@@ -133,10 +158,16 @@ func (sets matcherSets) isPlainPath() bool {
 	return len(all[0].paths) == 1 && strings.HasPrefix(all[0].paths[0], "/")
 }
 
-var matchContext = context.WithValue(context.Background(), caddy.ReplacerCtxKey, caddy.NewEmptyReplacer())
+// newPathRequest returns a request for matchesPath.
+func newPathRequest() *http.Request {
+	ctx := context.WithValue(context.Background(), caddy.ReplacerCtxKey, caddy.NewEmptyReplacer())
+	return (&http.Request{URL: new(url.URL)}).WithContext(ctx)
+}
 
-func (m *matcher) matchesPath(path string) bool {
-	matches, _ := m.paths.MatchWithError((&http.Request{URL: &url.URL{Path: path}}).WithContext(matchContext))
+// matchesPath changes r, whose reuse saves most of the time.
+func (m *matcher) matchesPath(path string, r *http.Request) bool {
+	r.URL.Path = path
+	matches, _ := m.paths.MatchWithError(r)
 	return matches
 }
 
@@ -144,17 +175,11 @@ func (m *matcher) matchesPath(path string) bool {
 // letter may be optional, and a bar outside brackets may offer another start.
 var literalStart = regexp.MustCompile(`^(?:\(\?i\))?\^(/[\w/-]*)(?:$|[^?*{|][^|]*$|\([^()]*\)[^|]*$)`)
 
-// statusList matches what "handle_errors 404 5xx" becomes.
 var statusList = regexp.MustCompile(`^((\{http.error.status_code\} (in \[[\d, ]+\]|== \d+|>= \d00 && \{http.error.status_code\} <= \d99))( \|\| )?)+$`)
-
-func (m *matcher) isStatusList() bool {
-	module, ok := m.module.(*caddyhttp.MatchExpression)
-	return ok && statusList.MatchString(module.Expr)
-}
 
 // excludesStatus reports whether m is sure not to match an error with a status; 0 is any.
 func (m *matcher) excludesStatus(status int) bool {
-	if status == 0 || !m.isStatusList() {
+	if status == 0 || !m.isStatusList {
 		return false
 	}
 	expression := m.module.(*caddyhttp.MatchExpression).Expr

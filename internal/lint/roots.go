@@ -1,16 +1,10 @@
 package lint
 
 import (
-	"cmp"
 	"maps"
 	"net/http"
-	"path"
 	"slices"
 	"strings"
-
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp/fileserver"
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
 )
 
 const (
@@ -35,22 +29,52 @@ type fileState struct {
 
 type fileStates map[fileState]bool
 
+// placedHandler is a handler with the top route that has led to it, since many sites may share one.
+type placedHandler struct {
+	top *route
+	*handler
+}
+
 // servedRoot is a root that a file_server can have. It is as the config has it, and "" for none.
 type servedRoot struct {
-	server     *handler
+	server     placedHandler
 	root, host string
 	answered   bool // as in fileState
+}
+
+// siteFolder is a folder that a root in a top route stands for. "" is the working one.
+type siteFolder struct {
+	top    *route
+	folder string
 }
 
 // rootFinder goes through a server's routes once, with the states that a request can have. Any
 // matcher may hold or fail, except one for a host or for the status of a refusal.
 type rootFinder struct {
-	found   map[servedRoot]bool
-	reached map[*handler]bool // by a request that is not answered
-	sites   map[string]bool   // the hosts that a terminal route has taken, and which no request of another site has
+	server  *server
+	secrets *secretFolders
+	effects *effects
+	work    *budget
 
-	answering  []fileState // at each handler so far that may answer or fail
-	intercepts []pendingIntercept
+	found     map[siteFolder][]servedRoot // those that hold a secret
+	reached   map[placedHandler]bool      // the file_servers that get a request which is not answered
+	sites     map[string]bool             // the hosts that a terminal route has taken, and which no request of another site has
+	unchecked []string                    // the sites for which the budget did not suffice
+	hasCircle bool
+
+	top      *route
+	invoking map[string]bool
+	invoked  map[invocation]fileStates // what goes on, since the last top route or intercept
+
+	answering      []fileState // at each handler so far that may answer or fail
+	listed         fileStates  // those of them since the last intercept
+	intercepts     []pendingIntercept
+	interceptCount int // with those that have run
+}
+
+type invocation struct {
+	name  string
+	state fileState
 }
 
 // pendingIntercept has routes that run later, with the state of whichever handler answers.
@@ -59,51 +83,84 @@ type pendingIntercept struct {
 	from int // in answering
 }
 
-// findRoots takes the routes of a server, and its error routes among them.
-func findRoots(routes []*route) map[servedRoot]bool {
-	f := &rootFinder{found: make(map[servedRoot]bool), reached: make(map[*handler]bool), sites: make(map[string]bool)}
-	f.routes(filter(routes, func(r *route) bool { return !r.inErrors }), fileStates{{}: true})
-	f.runIntercepts()
-
-	f.routes(filter(routes, func(r *route) bool { return r.inErrors }), f.failing())
-	f.runIntercepts()
-
-	maps.DeleteFunc(f.found, func(root servedRoot, _ bool) bool { return root.answered && f.reached[root.server] })
-	return f.found
+func findRoots(server *server, secrets *secretFolders, work *budget) *rootFinder {
+	f := &rootFinder{
+		server: server, secrets: secrets, effects: numberEffects(server, secrets), work: work,
+		found: make(map[siteFolder][]servedRoot), reached: make(map[placedHandler]bool), sites: make(map[string]bool),
+		invoking: make(map[string]bool), listed: make(fileStates),
+	}
+	f.runTopRoutes(server.routes, fileStates{{}: true})
+	failing, errorRoutesFor := f.failing(), indexByHost(server.errors)
+	for _, host := range slices.Sorted(maps.Keys(failing)) {
+		f.runTopRoutes(errorRoutesFor(host), failing[host])
+	}
+	maps.DeleteFunc(f.found, func(_ siteFolder, roots []servedRoot) bool {
+		return !slices.ContainsFunc(roots, func(root servedRoot) bool { return !root.answered || !f.reached[root.server] })
+	})
+	return f
 }
 
-// failing returns the states in which a request gets to the error routes.
-func (f *rootFinder) failing() fileStates {
+func (f *rootFinder) runTopRoutes(routes []*route, states fileStates) {
+	if !f.runSite(func() { f.routes(routes, states) }) {
+		f.unchecked = append(f.unchecked, f.server.nameOf(""))
+	}
+}
+
+// runSite reports whether the budget has sufficed.
+func (f *rootFinder) runSite(run func()) bool {
+	defer func() { f.intercepts = nil }()
+	return f.work.allows(func() {
+		run()
+		f.runIntercepts()
+	})
+}
+
+// noteOwnRoots is for a site that is too large to follow. It takes each root that the site itself sets for one that is served.
+func (f *rootFinder) noteOwnRoots(site *route, states fileStates) {
+	f.work.spend(site.size)
+	for _, h := range allHandlers(site) {
+		root := f.effects.of(h).root
+		if root == "" || strings.Contains(root, rootPlaceholder) {
+			continue
+		}
+		for state := range states {
+			f.note(servedRoot{server: placedHandler{site, h}, root: root, host: state.host})
+		}
+	}
+}
+
+// failing returns the states in which a request gets to the error routes, by host.
+func (f *rootFinder) failing() map[string]fileStates {
 	hasRoot := make(map[string]bool) // by host
+	byHost := map[string]fileStates{"": {}}
 	for _, state := range f.answering {
 		hasRoot[state.host] = hasRoot[state.host] || state.root != ""
+		byHost[state.host] = make(fileStates)
 	}
-	states := make(fileStates)
 	for _, state := range f.answering {
 		state.early = state.root == "" && hasRoot[state.host] // as at a guard that is ordered first
-		states[state] = true
+		byHost[state.host][state] = true
 	}
 	for _, status := range earlyRefusals {
-		states[fileState{refusal: status, early: true}] = true
+		byHost[""][fileState{refusal: status, early: true}] = true
 	}
-	return states
+	return byHost
+}
+
+func (f *rootFinder) mayAnswer(state fileState) {
+	if !state.answered && !f.listed[state] {
+		f.listed[state] = true
+		f.answering = append(f.answering, state)
+	}
 }
 
 func (f *rootFinder) answeringSince(index int) fileStates {
+	f.work.spend(costLookup * len(f.answering[index:]))
 	states := make(fileStates)
 	for _, state := range f.answering[index:] {
 		states[state] = true
 	}
 	return states
-}
-
-func (f *rootFinder) endSite(r *route) {
-	f.runIntercepts()
-	if matchers := r.match.all(); len(matchers) == 1 && !r.inErrors {
-		for _, host := range matchers[0].hosts() {
-			f.sites[host] = true
-		}
-	}
 }
 
 func (f *rootFinder) runIntercepts() {
@@ -119,22 +176,30 @@ func (f *rootFinder) runIntercepts() {
 
 // routes, like the methods below, takes the states in which a request gets to its argument, and returns those in which one goes on.
 func (f *rootFinder) routes(routes []*route, states fileStates) fileStates {
+	f.work.spend(costCopy + costLookup*len(states))
 	byGroup := map[string]fileStates{"": maps.Clone(states)} // of the last route that they took
+	hosts := states.hosts()
+	done := make(map[int]bool) // the effects that have nothing to add to the present states
 	for _, r := range routes {
-		entering := make(fileStates)
+		if f.work.spend(1); done[r.effect] || !f.mayBeFor(r, hosts) {
+			continue
+		}
+		entering, intercepts := make(fileStates), f.interceptCount
+		var changed bool
 		for group, waiting := range byGroup {
 			if group == "" || group != r.group { // only one route of a group runs
-				f.admit(r, waiting, entering)
+				changed = f.admit(r, waiting, entering) || changed
 			}
 		}
-		leaving := f.handlers(r.handlers, entering)
-		switch {
-		case r.terminal:
-			f.endSite(r)
-		case byGroup[r.group] == nil:
-			byGroup[r.group] = leaving
-		default:
-			maps.Copy(byGroup[r.group], leaving)
+		if byGroup[r.group] == nil {
+			byGroup[r.group] = make(fileStates)
+		}
+		before := len(byGroup[r.group])
+		maps.Copy(byGroup[r.group], f.route(r, entering))
+		if changed || len(byGroup[r.group]) != before || f.interceptCount != intercepts {
+			done = make(map[int]bool)
+		} else {
+			done[r.effect] = !r.isSite() // each site gets warnings of its own
 		}
 	}
 	goingOn := make(fileStates)
@@ -144,31 +209,68 @@ func (f *rootFinder) routes(routes []*route, states fileStates) fileStates {
 	return goingOn
 }
 
-func (f *rootFinder) handlers(handlers []*handler, states fileStates) fileStates {
-	for _, h := range handlers {
-		if len(states) > 0 {
-			states = f.handler(h, states)
+func (f *rootFinder) route(r *route, states fileStates) fileStates {
+	if r.isTop {
+		f.top = r
+		f.invoked = make(map[invocation]fileStates)
+	}
+	if !r.isSite() {
+		if goingOn := f.handlers(r.handlers, states); !r.terminal {
+			return goingOn
 		}
+		return nil
+	}
+	if !f.runSite(func() { f.handlers(r.handlers, states) }) {
+		f.unchecked = append(f.unchecked, f.server.nameOf(r.label))
+		f.work.allows(func() { f.noteOwnRoots(r, states) })
+	}
+	if matchers := r.match.all(); len(matchers) == 1 && !r.inErrors {
+		for _, host := range matchers[0].hosts {
+			f.sites[host] = true
+		}
+	}
+	return nil
+}
+
+func (f *rootFinder) handlers(handlers []*handler, states fileStates) fileStates {
+	done := make(map[int]bool) // as in routes
+	for _, h := range handlers {
+		if f.work.spend(1); done[h.effect] || len(states) == 0 {
+			continue
+		}
+		intercepts := f.interceptCount
+		goingOn := f.handler(h, states)
+		if !maps.Equal(goingOn, states) || f.interceptCount != intercepts {
+			done = make(map[int]bool)
+		} else {
+			done[h.effect] = true
+		}
+		states = goingOn
 	}
 	return states
 }
 
 func (f *rootFinder) handler(h *handler, states fileStates) fileStates {
 	goingOn := make(fileStates)
+	name, invokes := h.invokes()
 	for state := range states {
-		if root, ok := state.rootAt(h); ok {
-			f.found[servedRoot{h, root, state.host, state.answered}] = true
+		f.work.spend(costCopy + 4*(len(state.root)+len(state.fileSystem)))
+		f.serve(h, state)
+		if h.mayAnswerOrFail() {
+			f.mayAnswer(state)
 		}
-		f.reached[h] = f.reached[h] || !state.answered
-		if h.mayAnswerOrFail() && !state.answered {
-			f.answering = append(f.answering, state)
-		}
-		if !h.isBlock() {
-			goingOn[state.after(h)] = true
+		switch {
+		case invokes:
+			maps.Copy(goingOn, f.invoke(invocation{name, state}))
+		case !h.isBlock():
+			goingOn[state.after(f.effects.of(h))] = true
 		}
 	}
 	if h.name == "intercept" {
 		f.intercepts = append(f.intercepts, pendingIntercept{h, len(f.answering)})
+		f.interceptCount++
+		f.listed = make(fileStates)
+		f.invoked = make(map[invocation]fileStates)
 		return goingOn
 	}
 	for _, list := range h.lists {
@@ -177,19 +279,58 @@ func (f *rootFinder) handler(h *handler, states fileStates) fileStates {
 	return goingOn
 }
 
+func (f *rootFinder) invoke(call invocation) fileStates {
+	target := f.server.named[call.name]
+	if target == nil || f.invoking[call.name] {
+		f.hasCircle = true
+		return fileStates{call.state: true}
+	}
+	goingOn, isKnown := f.invoked[call]
+	if !isKnown {
+		f.invoking[call.name] = true
+		defer delete(f.invoking, call.name)
+		invoked := f.invoked // an intercept in the named route replaces it, and then this answer is not kept
+		goingOn = f.routes([]*route{target}, fileStates{call.state: true})
+		invoked[call] = goingOn
+	}
+	f.work.spend(costLookup * len(goingOn))
+	return goingOn
+}
+
+// serve notes the root that h has in a state, if it is a file_server.
+func (f *rootFinder) serve(h *handler, state fileState) {
+	if h.name != "file_server" {
+		return
+	}
+	server := placedHandler{f.top, h}
+	f.reached[server] = f.reached[server] || !state.answered
+	if root, ok := state.rootAt(f.effects.of(h)); ok {
+		f.note(servedRoot{server, root, state.host, state.answered})
+	}
+}
+
+func (f *rootFinder) note(served servedRoot) {
+	if f.work.spend(1); served.root == publicRoot {
+		return
+	}
+	for _, folder := range f.secrets.heldByRoot(served, f.work) {
+		at := siteFolder{served.server.top, folder}
+		f.found[at] = append(f.found[at], served)
+		if len(f.found[at]) == 1 {
+			f.work.spend(costWarning + len(at.top.label))
+		}
+	}
+}
+
 func (h *handler) mayAnswerOrFail() bool {
 	onlyPassesOn := []string{"subroute", "invoke", "intercept", "vars", "map", "tracing", "log_append", "headers", "rewrite", "encode", "contember_client"}
 	return !slices.Contains(onlyPassesOn, h.name)
 }
 
-// rootAt returns the root of h, if that is a file_server for the machine's own files.
-func (s fileState) rootAt(h *handler) (root string, ok bool) {
-	module, ok := h.module.(*fileserver.FileServer)
-	if !ok {
-		return "", false
-	}
-	root = s.fill(cmp.Or(module.Root, rootPlaceholder))
-	fileSystem := s.fill(cmp.Or(module.FileSystem, fsPlaceholder))
+// rootAt returns the root of a file_server, if that is for the machine's own files.
+func (s fileState) rootAt(e effect) (root string, ok bool) {
+	root = s.fill(e.root)
+	fileSystem := s.fill(e.fileSystem)
 	mayBeLocal := fileSystem == "" || fileSystem == "default" || strings.Contains(fileSystem, "{")
 	onlyMissesAPage := root == "" && s.fixedPage
 	return root, mayBeLocal && !onlyMissesAPage
@@ -199,80 +340,14 @@ func (s fileState) fill(text string) string {
 	return strings.ReplaceAll(strings.ReplaceAll(text, rootPlaceholder, s.root), fsPlaceholder, s.fileSystem)
 }
 
-func (s fileState) after(h *handler) fileState {
-	s.answered = s.answered || h.answers()
-	switch module := h.module.(type) {
-	case *caddyhttp.VarsMiddleware:
-		if root, ok := (*module)["root"].(string); ok {
-			s.root = s.fill(root)
-		}
-		if fileSystem, ok := (*module)["fs"].(string); ok {
-			s.fileSystem = s.fill(fileSystem)
-		}
-	case *rewrite.Rewrite:
-		page, _, _ := strings.Cut(module.URI, "?")
-		page = strings.NewReplacer("{http.error.status_code}", "404", "{http.error.status_text}", "Not Found").Replace(page)
-		s.fixedPage = s.early && page != "" && !strings.Contains(page, "{")
+func (s fileState) after(e effect) fileState {
+	s.answered = s.answered || e.answers
+	switch e.name {
+	case "vars":
+		s.root = s.fill(e.root)
+		s.fileSystem = s.fill(e.fileSystem)
+	case "rewrite":
+		s.fixedPage = s.early && e.isFixedPage
 	}
 	return s
-}
-
-// admit adds to entering the states that may match r, and takes from waiting those that are sure to.
-func (f *rootFinder) admit(r *route, waiting, entering fileStates) {
-	sets := r.match
-	if len(sets) == 0 {
-		sets = matcherSets{nil}
-	}
-	for _, set := range sets {
-		for state := range waiting {
-			hosts, isSure := state.hostsMatching(set)
-			for _, host := range hosts {
-				if isOfAnotherSite := host != state.host && state.refusal == 0 && f.sites[host]; !isOfAnotherSite {
-					match := state
-					match.host = host
-					entering[match] = true
-				}
-			}
-			if isSure {
-				delete(waiting, state)
-			}
-		}
-	}
-}
-
-// hostsMatching returns the hosts that s can have if it matches set, and whether it is sure to match.
-func (s fileState) hostsMatching(set []*matcher) (hosts []string, isSure bool) {
-	hosts, isSure = []string{s.host}, true
-	for _, m := range set {
-		switch patterns := m.hosts(); {
-		case m.excludesStatus(s.refusal):
-			return nil, false
-		case s.refusal != 0 && m.isStatusList():
-		case patterns == nil:
-			isSure = false
-		case !slices.ContainsFunc(patterns, func(pattern string) bool { return coversHost(pattern, s.host) }):
-			hosts = filter(patterns, func(pattern string) bool { return s.host == "" || coversHost(s.host, pattern) })
-			isSure = false
-		}
-	}
-	return hosts, isSure
-}
-
-// hosts returns nil unless m is a host matcher without placeholders.
-func (m *matcher) hosts() []string {
-	hosts, ok := m.module.(*caddyhttp.MatchHost)
-	if !ok || slices.ContainsFunc(*hosts, func(host string) bool { return strings.Contains(host, "{") }) {
-		return nil
-	}
-	return *hosts
-}
-
-// coversHost reports whether each name that matches host, which may have wildcards too, matches pattern.
-func coversHost(pattern, host string) bool {
-	if host == "" || !strings.Contains(pattern, "*") {
-		return strings.EqualFold(pattern, host)
-	}
-	asPath := func(name string) string { return strings.ToLower(strings.ReplaceAll(name, ".", "/")) }
-	matches, _ := path.Match(asPath(pattern), asPath(host))
-	return matches
 }

@@ -25,6 +25,7 @@ func samplePaths(site *site) []string {
 	for _, sample := range paths {
 		paths = append(paths, strings.TrimSuffix(sample, "/")+"/")
 	}
+	site.work.spend(costLookup * len(paths))
 	return sortedSet(paths)
 }
 
@@ -53,6 +54,7 @@ func matcherPaths(list *routeList, prefix string, fillings []string) (paths []st
 		for _, h := range r.handlers {
 			if stripped := h.strippedPrefix(); stripped != "" {
 				inner = path.Join(inner, stripped)
+				h.work.spend(costCopy * len(inner)) // each prefix makes all later samples longer
 				paths = append(paths, enginePaths(inner)...)
 			}
 			for _, list := range h.lists {

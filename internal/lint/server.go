@@ -2,6 +2,7 @@ package lint
 
 import (
 	"encoding/json"
+	"maps"
 	"net/http"
 	"net/netip"
 	"net/url"
@@ -14,6 +15,74 @@ import (
 	"github.com/caddy-contember/caddy-contember/internal/chain"
 	"github.com/caddy-contember/caddy-contember/internal/client"
 )
+
+// server is a caddyhttp.Server whose routes have been read, each named route once.
+type server struct {
+	*caddyhttp.Server
+	routes, errors []*route
+	named          map[string]*route
+	handlers       []*handler // of all those
+
+	mayTrust, trustsAll bool
+	sharedNames         map[string]bool // see findSharedNames
+}
+
+func readServer(source *caddyhttp.Server, settingsOf SettingsOf) *server {
+	reader := routeReader{settingsOf}
+	s := &server{
+		Server:    source,
+		routes:    reader.read(source.Routes).routes,
+		named:     make(map[string]*route),
+		mayTrust:  serverMayTrust(source),
+		trustsAll: serverTrustsAll(source),
+	}
+	if source.Errors != nil {
+		s.errors = reader.read(source.Errors.Routes).routes
+	}
+	for name, route := range source.NamedRoutes {
+		s.named[name] = reader.read(caddyhttp.RouteList{*route}).routes[0]
+	}
+	for _, r := range s.errors {
+		r.inErrors = true
+	}
+	for _, r := range slices.Concat(s.routes, s.errors) {
+		r.isTop = true
+		r.label = siteLabel(source, r)
+	}
+	s.handlers = allHandlers(slices.Concat(s.routes, s.errors, s.namedRoutes())...)
+	s.sharedNames = s.findSharedNames()
+	return s
+}
+
+func (s *server) namedRoutes() []*route { return slices.Collect(maps.Values(s.named)) }
+
+// leadingToOurs returns a test for a route that has one of our handlers, or invokes one that does.
+func (s *server) leadingToOurs() func(*route) bool {
+	callers := make(map[string][]string)
+	var waiting []string
+	for name, r := range s.named {
+		for _, h := range allHandlers(r) {
+			if invoked, ok := h.invokes(); ok {
+				callers[invoked] = append(callers[invoked], name)
+			} else if h.isOurs() {
+				waiting = append(waiting, name)
+			}
+		}
+	}
+	leads := make(map[string]bool)
+	for i := 0; i < len(waiting); i++ {
+		if name := waiting[i]; !leads[name] {
+			leads[name] = true
+			waiting = append(waiting, callers[name]...)
+		}
+	}
+	return func(r *route) bool {
+		return slices.ContainsFunc(allHandlers(r), func(h *handler) bool {
+			name, invokes := h.invokes()
+			return h.isOurs() || invokes && leads[name]
+		})
+	}
+}
 
 // serverMayTrust reports false if a server is sure to trust no proxy. Once Caddy has
 // loaded that setting, it is only in a private field.

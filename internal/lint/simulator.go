@@ -3,14 +3,20 @@ package lint
 import (
 	"cmp"
 	"maps"
+	"net/http"
 	"slices"
 	"strings"
+	"unique"
 )
 
-// Each condition can double a site's branches, so the work is bounded.
+// Each condition can double a site's branches. So the steps are bounded, to leave some of the budget to the
+// checks and to other sites, and so are the entries that the simulator adds to the maps of handlers, for memory's sake.
 const (
 	stepsPerSite    = 200_000
 	stepsPerHandler = 50
+
+	entriesPerSite    = 80_000
+	entriesPerHandler = 10
 )
 
 // sampleRequest is a made-up request, as it is at some point in a site.
@@ -43,7 +49,7 @@ func (r sampleRequest) after(h *handler) sampleRequest {
 	if h.isEdge() {
 		addsKey := r.keyedBy == nil && h.isKeyed()
 		// An edge restores the key that was dropped. If it has that key itself, it answers for it from here on.
-		restoresOwnKey := r.keyedBy != nil && r.dropped && h.isKeyed() && r.keyedBy.settings.HoldsKey(h.settings.APIKey)
+		restoresOwnKey := r.keyedBy != nil && r.dropped && h.isKeyed() && r.keyedBy.holdsKey(h.settings.APIKey)
 		if addsKey || restoresOwnKey {
 			r.keyedBy = h
 		}
@@ -65,22 +71,24 @@ func (r sampleRequest) after(h *handler) sampleRequest {
 type simulator struct {
 	site      *site
 	stepsLeft int
+	request   *http.Request                               // for matchesPath
 	after     func(sampleRequest, *handler) sampleRequest // as the handler passes it on
 
 	// These are about the branch that is being followed.
-	assumptions map[string]bool     // by condition
-	holding     []*matcher          // the conditions that it assumes to hold
-	groups      map[string]bool     // of the routes that it has taken
-	pathAt      map[*handler]string // the handlers that it has passed, and its path at each
-	status      int                 // of the error that it is handling, if that is known
+	assumptions map[unique.Handle[string]]bool // by condition
+	holding     []*matcher                     // the conditions that it assumes to hold
+	groups      map[string]bool                // of the routes that it has taken
+	pathAt      map[*handler]string            // the handlers that it has passed, and its path at each
+	status      int                            // of the error that it is handling, if that is known
 }
 
 func newSimulator(site *site) *simulator {
 	return &simulator{
 		site:        site,
 		stepsLeft:   stepsPerSite + stepsPerHandler*len(site.handlers),
+		request:     newPathRequest(),
 		after:       sampleRequest.after,
-		assumptions: make(map[string]bool),
+		assumptions: make(map[unique.Handle[string]]bool),
 		groups:      make(map[string]bool),
 		pathAt:      make(map[*handler]string),
 	}
@@ -108,7 +116,7 @@ func simulate(site *site) bool {
 		if first := site.ours[0]; !first.isEdge() && first.route.match == nil {
 			r.resolver = first
 		}
-		s.runHandlers(h.route.handlers[slices.Index(h.route.handlers, h):], r, ignore)
+		s.runHandlers(h.route.handlers[h.index():], r, ignore)
 	}
 	return false
 }
@@ -139,13 +147,40 @@ func (s *simulator) runErrorRoutes(path string, refusedBy *handler, status int) 
 }
 
 func (s *simulator) step() bool {
+	s.site.work.spend(costLookup)
 	s.stepsLeft--
+	if s.site.entries > entriesPerSite+entriesPerHandler*len(s.site.handlers) {
+		s.stepsLeft = 0
+	}
 	return s.stepsLeft > 0
+}
+
+func (s *simulator) next(list *routeList, from int, path string) *route {
+	s.site.work.spend((2 + 2*len(list.prefixLengths)) * (1 + len(path)/64))
+	return list.next(from, path)
+}
+
+// record notes that r has got to h.
+func (s *simulator) record(h *handler, r sampleRequest) {
+	s.site.work.spend(2*costLookup + len(s.pathAt)/16) // a deep stack slows the garbage collector
+	if h.requests == nil {
+		h.requests = make(map[sampleRequest]bool)
+	}
+	before := len(h.requests) + len(h.earlier)
+	h.requests[r] = true
+	if h.isEdge() {
+		if h.earlier == nil {
+			h.earlier = make(map[*handler]string)
+		}
+		s.site.work.spend(4 * len(s.pathAt))
+		maps.Copy(h.earlier, s.pathAt)
+	}
+	s.site.entries += len(h.requests) + len(h.earlier) - before
 }
 
 // runRoutes takes r through list from an index on. If nothing answers r, it calls next.
 func (s *simulator) runRoutes(list *routeList, from int, r sampleRequest, next func(sampleRequest)) {
-	for current := list.next(from, r.path); current != nil; current = list.next(current.index+1, r.path) {
+	for current := s.next(list, from, r.path); current != nil; current = s.next(list, current.index+1, r.path) {
 		if !s.step() {
 			return
 		}
@@ -176,17 +211,14 @@ func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(
 		return
 	}
 	h := handlers[0]
-	h.requests[r] = true
 	s.pathAt[h] = r.path
 	defer delete(s.pathAt, h)
-	if h.isEdge() {
-		maps.Copy(h.earlier, s.pathAt)
-	}
+	s.record(h, r)
 	if r.forEngine() && (h.forwards() || h.isEdge()) {
 		r.edge.next = appendOnce(r.edge.next, h)
 	}
 	if h.forwards() && r.forEngine() {
-		for block := h; block != nil; block = block.route.list.parent {
+		for block := h; block != nil; block = block.block() {
 			s.shadowHandlers(h, block.following(), s.pathAt[block])
 			s.shadowRoutes(h, block.route.list, block.route.index+1, s.pathAt[block])
 		}
@@ -208,7 +240,7 @@ func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(
 			s.runRoutes(list, 0, r, rest)
 		}
 	}
-	if !h.isBlock() && !h.answers() {
+	if !h.isBlock() && !h.answers {
 		rest(r)
 	}
 }
@@ -216,7 +248,7 @@ func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(
 // shadowRoutes marks the handlers, from an index of list on, that would match a request
 // which proxy answers.
 func (s *simulator) shadowRoutes(proxy *handler, list *routeList, from int, path string) {
-	for later := list.next(from, path); later != nil; later = list.next(later.index+1, path) {
+	for later := s.next(list, from, path); later != nil; later = s.next(list, later.index+1, path) {
 		if s.mayMatch(later.match, path) {
 			s.shadowHandlers(proxy, later.handlers, path)
 		}
@@ -234,15 +266,19 @@ func (s *simulator) shadowHandlers(proxy *handler, handlers []*handler, path str
 
 // branch calls follow once for each answer to a condition that is still possible.
 func (s *simulator) branch(m *matcher, follow func()) {
-	if !slices.ContainsFunc(s.holding, m.excludes) {
-		s.assumptions[m.condition] = true
+	excludes := func(other *matcher) bool {
+		s.site.work.spend(1 + len(m.values)*len(other.values))
+		return m.excludes(other)
+	}
+	if !slices.ContainsFunc(s.holding, excludes) {
+		s.assumptions[m.key] = true
 		s.holding = append(s.holding, m)
 		follow()
 		s.holding = s.holding[:len(s.holding)-1]
 	}
-	s.assumptions[m.condition] = false
+	s.assumptions[m.key] = false
 	follow()
-	delete(s.assumptions, m.condition)
+	delete(s.assumptions, m.key)
 }
 
 // mayMatch reports whether some request on the current branch would match sets.
@@ -267,7 +303,8 @@ func (s *simulator) match(sets matcherSets, path string) (matches bool, unknown 
 func (s *simulator) matchAll(set []*matcher, path string) (matches bool, unknown *matcher) {
 	// Paths come first, since one that does not match spares all branching.
 	for _, m := range set {
-		excludesPath := m.paths != nil && !m.matchesPath(path)
+		s.site.work.spend(m.cost * (1 + len(path)/64))
+		excludesPath := m.paths != nil && !m.matchesPath(path, s.request)
 		if excludesPath || m.excludesStatus(s.status) {
 			return false, nil
 		}
@@ -285,7 +322,7 @@ func (s *simulator) matchAll(set []*matcher, path string) (matches bool, unknown
 				return false, nil
 			}
 		case m.condition != "":
-			holds, assumed := s.assumptions[m.condition]
+			holds, assumed := s.assumptions[m.key]
 			if !assumed {
 				return false, m
 			}

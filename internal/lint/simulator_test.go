@@ -22,13 +22,15 @@ func readSite(t *testing.T, directives string) *site {
 	if err = errors.Join(err, json.Unmarshal(adapted, &config)); err != nil {
 		t.Fatal(err)
 	}
-	server := config.Apps.HTTP.Servers["srv0"]
-	return sitesOf(server, readServer(server, func(h caddyhttp.MiddlewareHandler) *Settings {
+	source := readServer(config.Apps.HTTP.Servers["srv0"], func(h caddyhttp.MiddlewareHandler) *Settings {
 		if _, ok := h.(*caddyhttp.VarsMiddleware); ok {
 			return &Settings{IsEdge: true, Keyed: true}
 		}
 		return nil
-	}))[0]
+	})
+	s := newSite(source, newBudget(nil))
+	s.expand(source.routes)
+	return s
 }
 
 // upstreamsReached lists the upstreams that get a request, with a star where it has the key.
@@ -84,7 +86,7 @@ func TestTheIndexSkipsNoRouteThatMatches(t *testing.T) {
 			offered = append(offered, r)
 		}
 		for _, r := range list.routes {
-			if matches, _ := new(simulator).match(r.match, path); matches && !slices.Contains(offered, r) {
+			if matches, _ := newSimulator(site).match(r.match, path); matches && !slices.Contains(offered, r) {
 				t.Errorf("%s matches %q, which the index skips", path, r.match.all()[0].paths)
 			}
 		}

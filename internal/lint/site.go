@@ -1,6 +1,7 @@
 package lint
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 
@@ -9,64 +10,74 @@ import (
 
 // site is the routes and the error routes for some hosts, with one of our handlers among them.
 type site struct {
-	server         *caddyhttp.Server
+	server         *server
 	routes, errors *routeList
 	handlers       []*handler // at any depth, in order
 	ours           []*handler
-	label          string // its addresses, as the start of a message
-	warn           func(text string)
+	work           *budget
+	entries        int // in the maps of its handlers
+	warned         map[string]bool
+	messages
 }
 
-// readServer returns the routes of a server, and then its error routes.
-func readServer(server *caddyhttp.Server, settingsOf SettingsOf) []*route {
-	reader := &routeReader{named: server.NamedRoutes, settingsOf: settingsOf}
-	routes := reader.read(server.Routes).routes
-	if server.Errors != nil {
-		reader.inErrors = true
-		routes = append(routes, reader.read(server.Errors.Routes).routes...)
+// messages are those about a site, without its label.
+type messages struct {
+	warnings, notes []string
+}
+
+func (s *site) warn(text string) {
+	s.work.spend(costLookup + len(text)/16)
+	if !s.warned[text] {
+		s.work.spend(costWarning / 5) // the rest is due when it is reported
+		s.warned[text] = true
+		s.warnings = append(s.warnings, text)
 	}
-	return routes
 }
 
-func sitesOf(server *caddyhttp.Server, routes []*route) (sites []*site) {
+// sites returns the labels of the sites that have one of our handlers, in order, and the routes of each.
+func (s *server) sites() (labels []string, routes map[string][]*route) {
+	leadsToOurs := s.leadingToOurs()
+	all := slices.Concat(s.routes, s.errors)
 	// A Caddyfile's site is a terminal route, unless the server has no other.
-	isOneSite := slices.ContainsFunc(routes, func(r *route) bool {
-		return !r.terminal && slices.ContainsFunc(allHandlers(r), (*handler).isOurs)
-	})
-	byLabel := make(map[string][]*route)
-	for _, r := range routes {
+	isOneSite := slices.ContainsFunc(all, func(r *route) bool { return !r.terminal && leadsToOurs(r) })
+	routes = make(map[string][]*route)
+	for _, r := range all {
 		var label string
 		if !isOneSite {
-			label = siteLabel(server, r)
+			label = r.label
 		}
-		byLabel[label] = append(byLabel[label], r)
+		if routes[label] == nil {
+			labels = append(labels, label)
+		}
+		routes[label] = append(routes[label], r)
 	}
-	for label, routes := range byLabel {
-		s := &site{server: server, handlers: allHandlers(routes...), label: label}
-		s.ours = filter(s.handlers, (*handler).isOurs)
-		if len(s.ours) == 0 {
-			continue
-		}
-		for _, h := range s.handlers {
-			h.setsKey = slices.ContainsFunc(h.authorizations(), s.holdsKey)
-		}
-		s.routes = newRouteList(filter(routes, func(r *route) bool { return !r.inErrors }))
-		s.errors = newRouteList(filter(routes, func(r *route) bool { return r.inErrors }))
-		sites = append(sites, s)
+	return filter(labels, func(label string) bool { return slices.ContainsFunc(routes[label], leadsToOurs) }), routes
+}
+
+func newSite(server *server, work *budget) *site {
+	return &site{server: server, work: work, warned: make(map[string]bool)}
+}
+
+// expand takes the site's own routes, and its error routes among them.
+func (s *site) expand(routes []*route) {
+	e := &expander{site: s, invoking: make(map[string]bool), invoked: make(map[string]bool)}
+	s.routes = e.list(filter(routes, func(r *route) bool { return !r.inErrors }))
+	e.inErrors = true
+	s.errors = e.list(filter(routes, func(r *route) bool { return r.inErrors }))
+	s.ours = filter(s.handlers, (*handler).isOurs)
+	for _, h := range s.handlers {
+		h.setsKey = slices.ContainsFunc(h.authorizations(), s.holdsKey)
 	}
-	return sites
 }
 
 func (s *site) holdsKey(value string) bool {
-	return slices.ContainsFunc(s.ours, func(h *handler) bool { return h.settings.HoldsKey != nil && h.settings.HoldsKey(value) })
+	return slices.ContainsFunc(s.ours, func(h *handler) bool { return h.holdsKey(value) })
 }
 
-func (s *site) addSecretFiles(files map[SecretFile]bool) {
-	for _, h := range s.ours {
-		for _, file := range h.settings.SecretFiles {
-			files[file] = true
-		}
-	}
+// holdsKey is for one of our handlers. It may read files.
+func (h *handler) holdsKey(value string) bool {
+	h.work.spend(costFile)
+	return h.settings.HoldsKey != nil && h.settings.HoldsKey(value)
 }
 
 // siteLabel has the scheme, since one host often has a second site that only redirects to HTTPS.
@@ -81,6 +92,11 @@ func siteLabel(server *caddyhttp.Server, r *route) (label string) {
 		}
 	}
 	return label
+}
+
+// nameOf names a site by its label, or by the server's addresses if it has none.
+func (s *server) nameOf(label string) string {
+	return cmp.Or(strings.TrimSuffix(label, ": "), strings.Join(s.Listen, ", "))
 }
 
 // joinSchemes makes one message of two that differ only in their label's scheme. They must be sorted.
@@ -100,6 +116,7 @@ func joinSchemes(messages []string) []string {
 // visits yields each handler, in order, with each sample request that got to it.
 func (s *site) visits(yield func(*handler, sampleRequest) bool) {
 	for _, h := range s.handlers {
+		s.work.spend(8 * (1 + len(h.requests)))
 		for r := range h.requests {
 			if !yield(h, r) {
 				return
@@ -108,11 +125,17 @@ func (s *site) visits(yield func(*handler, sampleRequest) bool) {
 	}
 }
 
-func filter[T any](items []T, keep func(T) bool) []T {
-	return slices.DeleteFunc(slices.Clone(items), func(item T) bool { return !keep(item) })
+func filter[T any](items []T, keep func(T) bool) (kept []T) {
+	for _, item := range items {
+		if keep(item) {
+			kept = append(kept, item)
+		}
+	}
+	return kept
 }
 
 func appendOnce(handlers []*handler, h *handler) []*handler {
+	h.work.spend(1 + len(handlers)/8)
 	if slices.Contains(handlers, h) {
 		return handlers
 	}

@@ -7,8 +7,11 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/intercept"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
+
+	"github.com/caddy-contember/caddy-contember/internal/proxies"
 )
 
 // route is a caddyhttp.Route whose matchers and handlers have been decoded.
@@ -17,11 +20,18 @@ type route struct {
 	group    string
 	terminal bool
 	inErrors bool
+	isTop    bool   // it is among the server's own routes or error routes
+	label    string // of such a route: its addresses, as the start of a message
 	handlers []*handler
+	size     int // the handlers, paths and hosts in it, at any depth, apart from those of the routes that it invokes
+	effect   int // see effects.go
 
+	// In an expanded site.
 	list  *routeList // that it is in
 	index int
 }
+
+func (r *route) isSite() bool { return r.isTop && r.terminal }
 
 // routeList is a list of routes with an index by path. A site with thousands of paths
 // has as many sample requests, which therefore must not each visit every route.
@@ -44,8 +54,8 @@ func newRouteList(routes []*route) *routeList {
 		}
 		for _, prefix := range r.match.pathPrefixes() {
 			list.byPrefix[prefix] = append(list.byPrefix[prefix], i)
-			if !slices.Contains(list.prefixLengths, len(prefix)) {
-				list.prefixLengths = append(list.prefixLengths, len(prefix))
+			if at, found := slices.BinarySearch(list.prefixLengths, len(prefix)); !found {
+				list.prefixLengths = slices.Insert(list.prefixLengths, at, len(prefix))
 			}
 		}
 	}
@@ -77,30 +87,22 @@ func (list *routeList) next(from int, path string) (first *route) {
 	return first
 }
 
-const maxInvoked = 10_000 // since named routes that invoke others twice multiply
-
 // routeReader reads one server's routes.
 //
 // Caddy has no hook that calls a handler once the whole config has loaded, and "caddy
 // validate" only provisions. So routes are read in the middle of loading, when the
 // earlier ones have modules and the later ones still have JSON.
 type routeReader struct {
-	named      map[string]*caddyhttp.Route
 	settingsOf SettingsOf
-	invoking   []string // the named routes that are being read, which may invoke each other in a circle
-	invoked    int      // the named routes so far
-	count      int      // the handlers so far
-	inErrors   bool
 }
 
-func (rr *routeReader) read(sources caddyhttp.RouteList) *routeList {
-	var routes []*route
+// read leaves each invoke as it is, and makes no index. expander does both for a site.
+func (rr routeReader) read(sources caddyhttp.RouteList) *routeList {
+	list := new(routeList)
 	for _, source := range sources {
-		r := &route{
-			match:    readMatchers(source.MatcherSets, source.MatcherSetsRaw),
-			group:    source.Group,
-			terminal: source.Terminal,
-			inErrors: rr.inErrors,
+		r := &route{match: readMatchers(source.MatcherSets, source.MatcherSetsRaw), group: source.Group, terminal: source.Terminal}
+		for _, m := range r.match.all() {
+			r.size += max(len(m.paths), len(m.hosts), 1)
 		}
 		for _, module := range source.Handlers {
 			config, _ := json.Marshal(module) // it came from JSON
@@ -111,62 +113,55 @@ func (rr *routeReader) read(sources caddyhttp.RouteList) *routeList {
 				rr.addHandler(r, module, raw)
 			}
 		}
-		routes = append(routes, r)
+		list.routes = append(list.routes, r)
 	}
-	return newRouteList(routes)
+	return list
 }
 
-func (rr *routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler, config json.RawMessage) {
+func (rr routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler, config json.RawMessage) {
 	h := &handler{
 		module:   module,
 		name:     caddy.GetModuleName(module),
+		config:   config,
 		settings: rr.settingsOf(module),
+		answers:  proxies.Answers(module),
+		isPlugin: proxies.IsPlugin(module),
 		route:    r,
-		position: rr.count,
-		requests: make(map[sampleRequest]bool),
-		earlier:  make(map[*handler]string),
 	}
-	h.clientIPReader = clientIPReader(h, config)
-	r.handlers = append(r.handlers, h)
-	rr.count++
-
 	switch module := module.(type) {
 	case *caddyhttp.Subroute:
 		h.lists = []*routeList{rr.read(module.Routes)}
-	case *caddyhttp.Invoke:
-		h.lists = rr.readNamed(module.Name)
+		h.config = nil // it has nothing but routes
+	case *headers.Handler:
+		h.undoesPrivate = module.Response != nil && undoesPrivate(module.Response)
 	case *intercept.Intercept:
 		h.lists = rr.readResponses(module.HandleResponse)
 	case *reverseproxy.Handler:
 		h.upstreams = upstreamNames(module)
 		h.lists = rr.readResponses(module.HandleResponse)
 	}
+	h.clientIPReader = clientIPReader(h)
+	r.handlers = append(r.handlers, h)
+	r.size++
 	for _, list := range h.lists {
-		list.parent = h
+		r.size += sizeOf(list.routes)
 	}
 }
 
-// readNamed returns nil for a named route that it does not read.
-func (rr *routeReader) readNamed(name string) []*routeList {
-	target := rr.named[name]
-	isCircle := slices.Contains(rr.invoking, name)
-	if target == nil || isCircle || rr.invoked >= maxInvoked {
-		return nil
-	}
-	rr.invoked++
-	rr.invoking = append(rr.invoking, name)
-	list := rr.read(caddyhttp.RouteList{*target})
-	rr.invoking = rr.invoking[:len(rr.invoking)-1]
-	return []*routeList{list}
-}
-
-func (rr *routeReader) readResponses(responses []caddyhttp.ResponseHandler) (lists []*routeList) {
+func (rr routeReader) readResponses(responses []caddyhttp.ResponseHandler) (lists []*routeList) {
 	for _, response := range responses {
 		if response.StatusCode == "" {
 			lists = append(lists, rr.read(response.Routes))
 		}
 	}
 	return lists
+}
+
+func sizeOf(routes []*route) (size int) {
+	for _, r := range routes {
+		size += r.size
+	}
+	return size
 }
 
 // decode returns a module that is not provisioned, and so good only for reading.
@@ -191,13 +186,26 @@ func decodeInline(namespace, field string, raw json.RawMessage) any {
 	return decode(namespace+"."+name, raw)
 }
 
+// allRoutes lists routes, and then those in them at any depth.
+func allRoutes(routes []*route) []*route {
+	all := slices.Clone(routes)
+	for _, h := range allHandlers(routes...) {
+		for _, list := range h.lists {
+			all = append(all, list.routes...)
+		}
+	}
+	return all
+}
+
 // allHandlers lists the handlers in routes, at any depth and in order.
-func allHandlers(routes ...*route) (all []*handler) {
+func allHandlers(routes ...*route) []*handler { return appendHandlers(nil, routes) }
+
+func appendHandlers(all []*handler, routes []*route) []*handler {
 	for _, r := range routes {
 		for _, h := range r.handlers {
 			all = append(all, h)
 			for _, list := range h.lists {
-				all = append(all, allHandlers(list.routes...)...)
+				all = appendHandlers(all, list.routes)
 			}
 		}
 	}

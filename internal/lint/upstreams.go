@@ -42,9 +42,11 @@ func dynamicName(source any) string {
 
 // target names the upstreams of a proxy in a message.
 func (h *handler) target() string {
+	h.work.spend(1 + len(h.upstreams))
 	return cmp.Or(strings.Join(h.upstreams, " "), "a reverse_proxy with no upstreams")
 }
 
 func (h *handler) sharesUpstream(other *handler) bool {
+	h.work.spend(1 + len(h.upstreams)*len(other.upstreams))
 	return slices.ContainsFunc(h.upstreams, func(name string) bool { return slices.Contains(other.upstreams, name) })
 }

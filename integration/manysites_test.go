@@ -1,0 +1,126 @@
+package integration
+
+import (
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+
+	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
+)
+
+// manySites returns sites 1 to count, with N for the number, and a named route that they can invoke as shared.
+func manySites(shared, site string, count int) string {
+	return multiline("[ log [ output test ] ]; &(shared) [ " + shared + " ]; " + largeSite("http://N.example.com [ "+site+" ]; ", count))
+}
+
+// warningsOf validates a Caddyfile, and returns the warnings that have text in them.
+func warningsOf(t *testing.T, caddyfile, text string) []string {
+	Logs.Reset()
+	validate(t, caddyfile)
+	return warningsWith(text)
+}
+
+func warningsWith(text string) []string {
+	return slices.DeleteFunc(warnings(), func(warning string) bool { return !strings.Contains(warning, text) })
+}
+
+const (
+	faultyEdge = "contember_proxy e:1; respond /tenant 403"
+	itsFault   = "refuses /tenant but not /tenant/"
+	tooLarge   = "too large for the layout checks"
+)
+
+var redirects = largeSite(largeSiteLines["redir"], 300)
+
+func TestEqualSitesAreAllWarnedOf(t *testing.T) {
+	const own = "root * /srv/N; header X-Site N; handle /a [ respond a ]; handle /b [ respond b ]; invoke shared"
+	shared := "@www host www.example.com; redir @www /; " + redirects + faultyEdge
+	got := warningsOf(t, manySites(shared, own, 600), itsFault)
+	if len(got) != 600 || !hasWarned([]string{"http://600.example.com: a guard"}) || len(warnings()) != 600 {
+		t.Errorf("got %d warnings, and %q", len(got), warningsWith(tooLarge))
+	}
+}
+
+func TestSitesThatDifferAreCheckedApart(t *testing.T) {
+	const forOne = "@one host a.example.com; route [ contember_proxy @one e:1; reverse_proxy @one app:1; reverse_proxy /x e:1 ]"
+	const cookie = "; contember_proxy e:1 [ " + cookieMode + " ]"
+	for _, c := range []struct{ shared, faulty, correct, fault string }{
+		{"contember_proxy e:1", "route [ respond /tenant 403; invoke shared ]", "route [ respond /tenant* 403; invoke shared ]", itsFault},
+		{"contember_proxy e:1", "route [ respond /tenant 403; invoke shared ]", "route [ respond /tenant 200; invoke shared ]", itsFault},
+		{"contember_proxy /t* e:1", "invoke shared; reverse_proxy e:1", "invoke shared; reverse_proxy app:1", "without passing contember"},
+		{"header A b", "header >Cache-Control public" + cookie, "header Cache-Control public" + cookie, "Cache-Control: no-store"},
+		{forOne, "invoke shared", "invoke shared", "no request gets to app:1"},
+	} {
+		for _, order := range []string{"A; B", "B; A"} {
+			sites := strings.NewReplacer("A", "http://a.example.com [ "+c.faulty+" ]", "B", "http://b.example.com [ "+c.correct+" ]").Replace(order)
+			if got := warningsOf(t, manySites(c.shared, "", 0)+multiline(sites), c.fault); len(got) != 1 || !strings.Contains(got[0], "a.example.com: ") {
+				t.Errorf("%s: got %q", sites, got)
+			}
+		}
+	}
+}
+
+func TestSitesThatTheBudgetLeavesOutAreCounted(t *testing.T) {
+	m := newMachine(t)
+	const count = 600
+	edge := "contember_proxy /t* e:1 [ api_key {file.etc/secrets/contember.key} ]; respond /tenant 403; file_server"
+	last := multiline("http://z.example.com [ root * etc; redir /own /x; invoke shared ]; http://small.test [ " + faultyEdge + " ]; http://other.test [ respond ok ]")
+	checked := len(warningsOf(t, manySites(redirects+edge, "root * www; redir /own/N /x; invoke shared", count)+last, itsFault))
+
+	got := warningsWith(tooLarge)
+	found := regexp.MustCompile(`left (\d+) sites \(the first is (http://\d+\.example\.com)\) unchecked.*has covered every site`).FindStringSubmatch(strings.Join(got, ""))
+	if len(got) != 1 || found == nil {
+		t.Fatalf("got %q", got)
+	}
+	// The site at which the budget ends may have some of its warnings.
+	left, _ := strconv.Atoi(found[1])
+	if both := checked + left - (count + 2); checked < 50 || both != 0 && both != 1 {
+		t.Errorf("%d sites were checked, and %d were not", checked, left)
+	}
+	if !hasWarned([]string{"http://small.test: ", itsFault}) {
+		t.Error("a small site was left out")
+	}
+	if got := warningsWith(holdsSecret); len(got) != 1 || !strings.Contains(got[0], "z.example.com: ") {
+		t.Errorf("got %q in %s", got, m.home)
+	}
+
+	// The warning's remedy.
+	alone := manySites(redirects+edge, "", 0) + multiline(found[2]+" [ root * www; redir /own /x; invoke shared ]")
+	warningsOf(t, alone, "")
+	wantWarning(t, found[2], itsFault)
+}
+
+func TestEachOfManySitesHasItsRootsChecked(t *testing.T) {
+	newMachine(t)
+	const edge = "contember_proxy /t* e:1 [ api_key {file.etc/secrets/contember.key} ]; "
+	multiplying := "invoke r0"
+	for i := range 40 {
+		multiplying += strings.NewReplacer("N", strconv.Itoa(i), "M", strconv.Itoa(i+1)).Replace(" ]; &(rN) [ invoke /a rM; invoke /b rM")
+	}
+	for _, shared := range []string{
+		redirects + "file_server",
+		largeSite("route /a/N [ root * /srv/N; file_server ]; route /b/N [ respond 410 ]; ", 150) + "file_server",
+		largeSite("@mN host N.example.com; redir @mN /old; ", 300) + "file_server",
+		redirects + "intercept [ handle_response [ file_server ] ]",
+		multiplying + " ]; &(r40) [ file_server",
+	} {
+		got := warningsOf(t, manySites(edge+shared, "root * etc; invoke shared", 500), holdsSecret)
+		if len(got) != 500 || hasWarned([]string{"is incomplete"}) {
+			t.Errorf("%.100s: got %d warnings, and %q", shared, len(got), warningsWith(tooLarge))
+		}
+	}
+}
+
+// Each line doubles the folders that the root can be.
+func TestASiteWithEndlessRootsStopsNoLoadAndHidesNoOtherSite(t *testing.T) {
+	newMachine(t)
+	doubling := "route [ " + largeSite("@mN header X-N 1; vars @mN root {vars.root}/N; ", 60) + " ]"
+	sites := "http://b.test [ root * etc; invoke shared; file_server ]; http://c.test [ root * etc; file_server ]; " +
+		"http://d.test [ contember_proxy e:1 [ api_key {file.etc/secrets/contember.key} ] ]"
+	got := warningsOf(t, manySites(doubling, "", 0)+multiline(sites), holdsSecret)
+	if len(got) != 2 || !hasWarned([]string{tooLarge, "in a root is incomplete for 1 site (http://b.test)"}) {
+		t.Errorf("got %q", warnings())
+	}
+}

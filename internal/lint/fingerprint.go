@@ -1,0 +1,97 @@
+package lint
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"hash"
+	"slices"
+)
+
+// fingerprint is the same for two sites of a server only if they get the same messages. It leaves out what tells
+// such sites apart: their hosts, the names of their groups, and the settings of handlers that matter to no check.
+type fingerprint [sha256.Size]byte
+
+type fingerprinter struct {
+	hash    hash.Hash
+	shared  map[string]bool // as in server
+	numbers map[string]int  // stand for names, in the order of their first use
+}
+
+func (s *server) fingerprintOf(routes []*route) fingerprint {
+	f := &fingerprinter{hash: sha256.New(), shared: s.sharedNames, numbers: make(map[string]int)}
+	f.routes(routes)
+	return fingerprint(f.hash.Sum(nil))
+}
+
+// findSharedNames returns the groups and hosts to which a site's own could be equal. Those count by name.
+func (s *server) findSharedNames() map[string]bool {
+	names := make(map[string]bool)
+	for _, r := range allRoutes(s.namedRoutes()) {
+		names[r.group] = true
+	}
+	for _, r := range allRoutes(slices.Concat(s.routes, s.errors, s.namedRoutes())) {
+		for _, m := range r.match.all() {
+			if m.name != "host" || r.isTop {
+				continue
+			}
+			names[m.condition] = true
+			for _, host := range m.values {
+				names[host] = true
+			}
+		}
+	}
+	return names
+}
+
+func (f *fingerprinter) write(values ...any) { fmt.Fprintf(f.hash, "%#v", values) }
+
+func (f *fingerprinter) name(name string) any {
+	if name == "" || f.shared[name] {
+		return name
+	}
+	if f.numbers[name] == 0 {
+		f.numbers[name] = len(f.numbers) + 1
+	}
+	return f.numbers[name]
+}
+
+func (f *fingerprinter) routes(routes []*route) {
+	f.write(len(routes))
+	for _, r := range routes {
+		f.write(f.name(r.group), r.terminal, r.inErrors, len(r.handlers))
+		if m := r.match.all(); r.isTop && len(m) == 1 && m[0].name == "host" && !f.isShared(m[0]) {
+			f.write(f.name(m[0].condition), m[0].attribute, len(r.match))
+		} else {
+			f.matchers(r.match)
+		}
+		for _, h := range r.handlers {
+			f.handler(h)
+		}
+	}
+}
+
+func (f *fingerprinter) isShared(host *matcher) bool {
+	return slices.ContainsFunc(host.values, func(value string) bool { return f.shared[value] })
+}
+
+func (f *fingerprinter) matchers(sets matcherSets) {
+	f.write(len(sets))
+	for _, set := range sets {
+		f.write(len(set))
+		for _, m := range set {
+			f.write(m.paths, m.condition)
+			f.matchers(m.not)
+		}
+	}
+}
+
+func (f *fingerprinter) handler(h *handler) {
+	f.write(h.name, h.upstreams, len(h.lists))
+	isRead := h.name == "invoke" || h.name == "rewrite" || h.name == "intercept" || h.undoesPrivate || h.matters()
+	if isRead {
+		f.write(string(h.config))
+	}
+	for _, list := range h.lists {
+		f.routes(list.routes)
+	}
+}

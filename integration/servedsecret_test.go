@@ -66,6 +66,7 @@ func (m machine) leaks() bool {
 const (
 	noRoot    = "that root is Caddy's working folder"
 	deadProxy = "reverse_proxy " + DeadAddr
+	docs      = "handle /docs/* [ root * www; file_server ]; "
 )
 
 // wantNamed checks for one warning, which claims no leak and has both remedies.
@@ -102,6 +103,12 @@ func TestAFileServerThatServesASecretIsNamed(t *testing.T) {
 		"root www; handle_errors [ rewrite * /www{uri}; file_server ]":                           "inside handle_errors",
 		"handle /a [ root www ]; " + deadProxy + "; handle_errors 502 [ file_server ]":           "inside handle_errors",
 		"route [ error /etc/* 502; root * www; file_server ]; handle_errors 502 [ file_server ]": "inside handle_errors",
+
+		// A matcher raises the error.
+		docs + "handle [ try_files /nothing =404 ]; handle_errors 404 [ file_server ]":                                                                               "inside handle_errors",
+		docs + "@a not file /nothing =410; header @a A b; handle_errors 410 [ file_server ]":                                                                         "inside handle_errors",
+		"@a `1 / 0 == 1`; route [ root * etc; header @a A b; root * www; file_server ]; handle_errors 400 405 421 425 [ respond no ]; handle_errors [ file_server ]": "That root is etc.",
+		"route [ root * etc; try_files /nothing =404; root * www; file_server ]; handle_errors 404 [ file_server ]":                                                  "That root is etc.",
 
 		"root HOME/etc; file_server":                                                                 "That root is HOME/etc.",
 		"root /; respond HOME/* 404; file_server [ hide HOME/etc ]":                                  "That root is /.",
@@ -156,6 +163,10 @@ func TestAFileServerWhoseRootsHoldNoSecretIsNotNamed(t *testing.T) {
 		app + "handle_errors 4xx [ respond no ]; handle_errors [ file_server ]",
 		app + "handle_errors [ @down expression {err.status_code} == 502; file_server @down ]",
 		app + "contember_client; log_append a b; map {path} {a} [ default b ]; handle_errors 502 [ file_server ]",
+		docs + "handle [ try_files /nothing =404 ]; handle_errors 502 [ file_server ]",
+		docs + "@a `1 / 0 == 1`; header @a A b; handle_errors 404 500 [ file_server ]",
+		docs + "handle [ try_files /nothing /index.html ]; handle_errors 404 [ file_server ]",
+		docs + "handle [ try_files /nothing =404 ]; handle_errors 404 [ root * www; file_server ]",
 
 		"root HOME/et; file_server",
 		"root HOME/hosts/{host}; file_server",
@@ -172,6 +183,7 @@ func TestAFileServerWhoseRootsHoldNoSecretIsNotNamed(t *testing.T) {
 		app + "handle_errors 502 [ file_server ] ]; http://*.example.org:PORT [ bind 127.0.0.1; root HOME; " + deadProxy,
 		app + "handle_errors 502 [ file_server ] ]; http://*.example.com:PORT [ bind 127.0.0.1; " + deadProxy,
 		app + "handle_errors 502 [ file_server ] ]; http://:PORT [ bind 127.0.0.1; " + deadProxy,
+		app + "handle_errors 404 [ file_server ] ]; http://:PORT [ bind 127.0.0.1; try_files /nothing =404",
 	} {
 		if got := m.load(site); len(got) > 0 || m.leaks() {
 			t.Errorf("%s: warned %q; leaks: %t", site, got, m.leaks())
@@ -235,7 +247,7 @@ func TestGeneratedFileServersThatServeTheKeyAreNamed(t *testing.T) {
 					"root "+matcher()+" "+g.pick("www", "www", "etc", "HOME/etc/secrets", "/"),
 					"root * www",
 					"respond "+g.pick("/etc/*", "@key", "@marked")+" 404",
-					g.pick("rewrite "+matcher()+g.pick(" /index.html", " /secrets{uri}", " /www{uri}"), "uri strip_prefix /docs", "try_files {path} /index.html"),
+					g.pick("rewrite "+matcher()+g.pick(" /index.html", " /secrets{uri}", " /www{uri}"), "uri strip_prefix /docs", "try_files {path} /index.html", "try_files /nothing =502"),
 					"file_server "+matcher()+g.pick("", "", " [ hide *.key ]", " [ root etc ]", " [ root www ]"),
 					"file_server",
 					g.pick("route [ file_server "+matcher()+"; root * www ]", "error "+matcher()+" 502"),

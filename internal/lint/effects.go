@@ -65,7 +65,7 @@ func (e *effects) routes(routes []*route) (numbers []int) {
 		if _, isKnown := groups[r.group]; !isKnown {
 			groups[r.group] = len(groups)
 		}
-		key := fmt.Append(nil, groups[r.group], r.terminal)
+		key := fmt.Append(nil, groups[r.group], r.terminal, r.errorStatuses)
 		for _, set := range r.match {
 			key = append(key, '|')
 			for _, m := range set {

@@ -107,6 +107,35 @@ func newMatcher(module any) *matcher {
 	return m
 }
 
+// noStatus is that of an expression's error, which only a handle_errors without statuses takes.
+const noStatus = -1
+
+// raisedStatus finds the =404 of a try_files.
+var raisedStatus = regexp.MustCompile(`"=(\d{3})"`)
+
+// errorStatuses are those with which m itself can send a request to the error routes; 0 is any.
+func (m *matcher) errorStatuses() (statuses []int) {
+	switch m.name {
+	case "path", "path_regexp", "url_pattern", "host", "method", "header", "header_regexp", "query", "protocol", "tls", "not":
+		return nil
+	case "remote_ip", "client_ip":
+		return []int{http.StatusTooEarly}
+	case "expression":
+		return []int{noStatus}
+	case "file", "vars", "vars_regexp":
+	default: // a plugin
+		return []int{0}
+	}
+	if strings.Contains(m.condition, "http.request.body") {
+		statuses = append(statuses, http.StatusRequestEntityTooLarge)
+	}
+	for _, found := range raisedStatus.FindAllStringSubmatch(m.condition, -1) {
+		status, _ := strconv.Atoi(found[1])
+		statuses = append(statuses, status)
+	}
+	return statuses
+}
+
 // excludes reports whether no request can match both m and other.
 func (m *matcher) excludes(other *matcher) bool {
 	sameAttribute := m.attribute != "" && m.attribute == other.attribute

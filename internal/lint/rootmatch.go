@@ -7,6 +7,13 @@ import (
 
 // admit adds to entering the states that may match r, and takes from waiting those that are sure to. It reports whether it took any.
 func (f *rootFinder) admit(r *route, waiting, entering fileStates) (took bool) {
+	for _, status := range r.errorStatuses {
+		f.work.spend(costCopy * len(waiting))
+		for state := range waiting {
+			state.status = status
+			f.mayAnswer(state)
+		}
+	}
 	sets := r.match
 	if len(sets) == 0 {
 		sets = matcherSets{nil}
@@ -17,7 +24,8 @@ func (f *rootFinder) admit(r *route, waiting, entering fileStates) (took bool) {
 			hosts, isSure := f.hostsMatching(state, set)
 			f.work.spend(costLookup * (1 + len(hosts)))
 			for _, host := range hosts {
-				if isOfAnotherSite := host != state.host && state.refusal == 0 && f.sites[host]; !isOfAnotherSite {
+				isOfAnotherSite := host != state.host && f.sites[host] && !slices.Contains(earlyRefusals, state.status)
+				if !isOfAnotherSite {
 					match := state
 					match.host = host
 					entering[match] = true
@@ -38,9 +46,9 @@ func (f *rootFinder) hostsMatching(s fileState, set []*matcher) (hosts []string,
 	for _, m := range set {
 		f.work.spend(1 + len(m.hosts))
 		switch {
-		case m.excludesStatus(s.refusal):
+		case m.excludesStatus(s.status):
 			return nil, false
-		case s.refusal != 0 && m.isStatusList:
+		case s.status != 0 && m.isStatusList:
 		case m.hosts == nil:
 			isSure = false
 		case !slices.ContainsFunc(m.hosts, func(pattern string) bool { return coversHost(pattern, s.host) }):
@@ -64,7 +72,7 @@ func (states fileStates) hosts() (hosts []string) {
 
 // mayBeFor is a quick test that spares most calls of admit, where each site has a route in a long list.
 func (f *rootFinder) mayBeFor(r *route, hosts []string) bool {
-	if hosts == nil || len(r.match) != 1 {
+	if hosts == nil || len(r.match) != 1 || r.errorStatuses != nil {
 		return true
 	}
 	for _, m := range r.match[0] {

@@ -21,7 +21,7 @@ type fileState struct {
 	host             string // as a host matcher has it, or "" for any
 	root, fileSystem string // Caddy's variables
 
-	refusal   int  // one of earlyRefusals, or 0
+	status    int  // of its error, if that is known: one of earlyRefusals, or that of a matcher
 	early     bool // it has got to the error routes before the site's root could run
 	fixedPage bool // it is early, and a rewrite has taken the choice of the path from the client
 	answered  bool // a handler has ended the request, which counts only for a file_server that gets no other
@@ -49,7 +49,7 @@ type siteFolder struct {
 }
 
 // rootFinder goes through a server's routes once, with the states that a request can have. Any
-// matcher may hold or fail, except one for a host or for the status of a refusal.
+// matcher may hold or fail, except one for a host or for the status of an error. Some may also raise an error.
 type rootFinder struct {
 	server  *server
 	secrets *secretFolders
@@ -66,7 +66,7 @@ type rootFinder struct {
 	invoking map[string]bool
 	invoked  map[invocation]fileStates // what goes on, since the last top route or intercept
 
-	answering      []fileState // at each handler so far that may answer or fail
+	answering      []fileState // at each handler or matcher so far that may answer or fail
 	listed         fileStates  // those of them since the last intercept
 	intercepts     []pendingIntercept
 	interceptCount int // with those that have run
@@ -142,7 +142,7 @@ func (f *rootFinder) failing() map[string]fileStates {
 		byHost[state.host][state] = true
 	}
 	for _, status := range earlyRefusals {
-		byHost[""][fileState{refusal: status, early: true}] = true
+		byHost[""][fileState{status: status, early: true}] = true
 	}
 	return byHost
 }

@@ -16,15 +16,16 @@ import (
 
 // route is a caddyhttp.Route whose matchers and handlers have been decoded.
 type route struct {
-	match    matcherSets
-	group    string
-	terminal bool
-	inErrors bool
-	isTop    bool   // it is among the server's own routes or error routes
-	label    string // of such a route: its addresses, as the start of a message
-	handlers []*handler
-	size     int // the handlers, paths and hosts in it, at any depth, apart from those of the routes that it invokes
-	effect   int // see effects.go
+	match         matcherSets
+	errorStatuses []int // of its matchers
+	group         string
+	terminal      bool
+	inErrors      bool
+	isTop         bool   // it is among the server's own routes or error routes
+	label         string // of such a route: its addresses, as the start of a message
+	handlers      []*handler
+	size          int // the handlers, paths and hosts in it, at any depth, apart from those of the routes that it invokes
+	effect        int // see effects.go
 
 	// In an expanded site.
 	list  *routeList // that it is in
@@ -103,6 +104,7 @@ func (rr routeReader) read(sources caddyhttp.RouteList) *routeList {
 		r := &route{match: readMatchers(source.MatcherSets, source.MatcherSetsRaw), group: source.Group, terminal: source.Terminal}
 		for _, m := range r.match.all() {
 			r.size += max(len(m.paths), len(m.hosts), 1)
+			r.errorStatuses = append(r.errorStatuses, m.errorStatuses()...)
 		}
 		for _, module := range source.Handlers {
 			config, _ := json.Marshal(module) // it came from JSON

@@ -42,7 +42,8 @@ func nested(directives string) string {
 func TestFaultyLayoutsWarnOnce(t *testing.T) {
 	const reorder = "order contember_proxy before reverse_proxy"
 	const shortcut = "write contember_proxy with the edge's options"
-	const idle, into = "protects nothing", "Move it into the block"
+	const idle, into, fallback = "protects nothing", "Move it into the block", "It has no matcher"
+	const withMatcher = "Give it the matcher of its block"
 	const skipped, leaked, guard = "without passing contember", "key goes to", "a guard follows contember"
 	for _, c := range []struct{ site, fault, remedy string }{
 		{"EDGE; handle [ reverse_proxy e:1 ]", "no reverse_proxy follows", shortcut},
@@ -98,7 +99,7 @@ func TestFaultyLayoutsWarnOnce(t *testing.T) {
 		{"handle /api/* [ contember_proxy e:1 KEY ]; contember_proxy e:1 KEY; reverse_proxy app:1", "since contember_proxy takes them", "handle block"},
 		{"contember_proxy /tenant* e:1 KEY; contember_proxy f:1 KEY; contember_proxy g:1 KEY", "no request gets to g:1", "an earlier one, to e:1 or to f:1,"},
 		{"route /a/* [ contember_proxy e:1 KEY; invoke n ]; route [ contember_proxy f:1 KEY; invoke n ] ]; &(n) [ reverse_proxy app:1", "no request gets to app:1", "handle block"},
-		{"handle /a/* [ contember_proxy e:1 KEY ]; handle [ contember_proxy f:1 KEY ]; respond 403", idle, into},
+		{"handle /a/* [ contember_proxy e:1 KEY ]; handle [ contember_proxy f:1 KEY ]; respond 403", idle, fallback},
 		{"handle /a/* [ contember_proxy e:1 KEY ]; contember_proxy f:1 KEY; plugin_guard", "plugin handler plugin_guard", reorder},
 
 		{"plugin_guard; contember_proxy e:1 KEY", "plugin handler plugin_guard", reorder},
@@ -110,19 +111,19 @@ func TestFaultyLayoutsWarnOnce(t *testing.T) {
 		{"route [ contember_proxy e:1 KEY; respond /export* 403 ]", "status 403", "move the guard up"},
 
 		{"OUTSIDE; respond @out 403; handle_path /api/* [ contember_proxy e:1 KEY ]", idle, into},
-		{"OUTSIDE; abort @out; handle_path /api/* [ EDGE; reverse_proxy e:1 ]; handle [ reverse_proxy app:1 ]", idle, into},
+		{"OUTSIDE; abort @out; handle_path /api/* [ EDGE; reverse_proxy e:1 ]; handle [ reverse_proxy app:1 ]", "abort " + idle, into},
 		{"OUTSIDE; error @out 403; route /tenant* [ contember_proxy e:1 KEY ]; respond 404", idle, into},
 		{"OUTSIDE; respond @out 403; invoke e ]; &(e) [ contember_proxy e:1 KEY", idle, into},
-		{"OUTSIDE; handle /api/* [ contember_proxy e:1 KEY ]; handle @out [ abort ]", idle, into},
+		{"OUTSIDE; handle /api/* [ contember_proxy e:1 KEY ]; handle @out [ abort ]", idle, withMatcher},
 		{"respond /api/system* 403; handle_path /api/* [ contember_proxy e:1 KEY ]; reverse_proxy app:1", idle, into},
 		{"handle [ contember_proxy e:1 KEY ]; route [ basic_auth [ u $2a$04$x ] ]", idle, into},
 		{"handle [ contember_proxy e:1 KEY ]; plugin_guard", idle, into},
-		{"route /api/export* [ respond 403 ]; handle_path /api/* [ contember_proxy e:1 KEY ]; reverse_proxy app:1", idle, into},
-		{"route /api/export* [ header /api/e* A b; route [ abort ] ]; handle_path /api/* [ contember_proxy e:1 KEY ]", idle, into},
+		{"route /api/export* [ respond 403 ]; handle_path /api/* [ contember_proxy e:1 KEY ]; reverse_proxy app:1", idle, withMatcher},
+		{"route /api/export* [ header /api/e* A b; route [ abort ] ]; handle_path /api/* [ contember_proxy e:1 KEY ]", idle, withMatcher},
 		{"error /api/export* closed; handle_path /api/* [ contember_proxy e:1 KEY ]; reverse_proxy app:1", "status 500 " + idle, into},
-		{"@a path_regexp (?i)^/api/export(/|$); route @a [ respond 403 ]; handle_path /api/* [ contember_proxy e:1 KEY ]; reverse_proxy app:1", idle, into},
-		{"OUTSIDE; route @out [ route [ abort ] ]; handle /api/* [ contember_proxy e:1 KEY ]", idle, into},
-		{"route [ contember_proxy e:1 KEY; respond 404 ]", idle, into},
+		{"@a path_regexp (?i)^/api/export(/|$); route @a [ respond 403 ]; handle_path /api/* [ contember_proxy e:1 KEY ]; reverse_proxy app:1", idle, withMatcher},
+		{"OUTSIDE; route @out [ route [ abort ] ]; handle /api/* [ contember_proxy e:1 KEY ]", idle, withMatcher},
+		{"route [ contember_proxy e:1 KEY; respond 404 ]", idle, fallback},
 		{"handle_path /api/* [ respond /api/export* 403; contember_proxy e:1 KEY ]", "no request gets to it", "without the prefix"},
 		{"handle /tenant* [ basic_auth /export* [ u $2a$04$x ] ]; contember_proxy e:1 KEY", "no request gets to it", into},
 		{"handle /api/* [ contember_proxy e:1 KEY ]; handle [ reverse_proxy app:1 ]; respond /admin* 403", "no request gets to it", into},
@@ -152,6 +153,38 @@ func TestFaultyLayoutsWarnOnce(t *testing.T) {
 		{"handle /api/export [ abort ]; handle_path /api/* [ contember_proxy e:1 KEY ]", "but not /api/export/", "Match both"},
 	} {
 		eachServerShape(t, c.site, func(t *testing.T) { wantWarning(t, c.fault, c.remedy) })
+	}
+}
+
+// Above the proxy, it would take the API down.
+func TestARefusalWithNoMatcherIsNotSentAboveTheProxy(t *testing.T) {
+	const proxy = "contember_proxy UPSTREAM KEY"
+	for _, site := range []string{
+		"handle [ " + proxy + " ]; REFUSAL",
+		"handle [ " + proxy + " ]; handle [ REFUSAL ]",
+		"route [ " + proxy + "; REFUSAL ]",
+		"handle /t* [ route [ " + proxy + "; REFUSAL ] ]",
+		"@post method POST; handle @post [ route [ " + proxy + "; REFUSAL ] ]",
+		"handle /a [ route [ respond ok; REFUSAL ] ]; " + proxy,
+	} {
+		for refusal, name := range map[string]string{"abort": "abort", "respond 404": "a refusal with status 404", "error 410": "a refusal with status 410"} {
+			eachServerShape(t, strings.Replace(site, "REFUSAL", refusal, 1), func(t *testing.T) {
+				if wantWarning(t, name+" protects nothing", "Remove it"); strings.Contains(warnings()[0], "above") || strings.Contains(warnings()[0], " 403") {
+					t.Error(warnings())
+				}
+			})
+		}
+		StartSite(t, layout(strings.Replace(site, "REFUSAL", "", 1))).SignIn()
+		wantWarning(t)
+	}
+
+	// The other remedy leads to the usual one, which works.
+	StartSite(t, layout("handle [ "+proxy+" ]; error /export* 403"))
+	wantWarning(t, "Move it into the block that has the engine's proxy")
+	e := StartSite(t, layout("handle [ error /export* 403; "+proxy+" ]"))
+	e.SignIn()
+	if wantWarning(t); e.Send(PublicPeer, "GET /export").Status != 403 {
+		t.Error("the guard was skipped")
 	}
 }
 

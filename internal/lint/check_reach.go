@@ -17,8 +17,8 @@ func checkUnreached(s *site) {
 	for _, h := range s.handlers {
 		isStockGuard := h.refuses() || h.mayRefuse() && !h.isPlugin
 		if isStockGuard && h.shadowedBy == nil && h.isOutOfReach() {
-			s.warn(h.guardName() + " protects nothing, since no request gets to it. Move it into the block that gets " +
-				"its requests, above what answers them." + withoutPrefix)
+			s.warn(h.guardName() + " protects nothing, since no request gets to it. " +
+				h.remedy("the block that gets its requests, above what answers them."))
 		}
 	}
 }
@@ -69,16 +69,41 @@ func shadowedGuardWarning(h, proxy *handler, precedesApp bool) string {
 	guardsNoApp := (h.isGuard() || h.limitsBody()) && !precedesApp
 	getsNoRequest := (h.refusesAny() || h.limitsBody()) && !h.isReached()
 	switch {
-	case h.isGuard() && proxy.overtakes(h):
+	case h.isGuard() && proxy.overtakes(h) && !h.refusesAll():
 		return "contember_proxy runs before " + h.guardName() + ", so the engine's requests skip that guard. " +
 			"Add this as the last order option: order contember_proxy before reverse_proxy. In a route block, move the guard up instead. " +
 			"If it is not meant for the engine, put contember_proxy in a handle block."
 	case guardsNoApp, getsNoRequest:
-		return h.guardName() + " protects nothing, since " + proxy.target() + " gets its requests first. Move it into " +
-			"the block that has the engine's proxy, above that." + withoutPrefix
+		return h.guardName() + " protects nothing, since " + proxy.target() + " gets its requests first. " +
+			h.remedy("the block that has the engine's proxy, above that.")
 	default:
 		return ""
 	}
+}
+
+// remedy takes the place where a guard that protects nothing belongs. A refusal must not go there without a matcher.
+func (h *handler) remedy(place string) string {
+	switch {
+	case h.refusesAll():
+		return "It has no matcher, so it is only a fallback, which does no harm where it is. Remove it, or if it is meant for some requests, give it a matcher."
+	case h.refuses() && h.route.match == nil:
+		return "Give it the matcher of its block, or it would refuse every request. Then move it into " + place + withoutPrefix
+	default:
+		return "Move it into " + place + withoutPrefix
+	}
+}
+
+// refusesAll reports whether h is a refusal with no matcher. That of a block counts, unless something else in the block answers for h.
+func (h *handler) refusesAll() bool {
+	for block := h; block != nil && !block.route.isSite(); block = block.block() {
+		if block.isReached() && !h.isReached() {
+			break
+		}
+		if block.route.match != nil {
+			return false
+		}
+	}
+	return h.refuses()
 }
 
 func shadowedProxyWarning(s *site, h, proxy *handler) string {

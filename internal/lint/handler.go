@@ -127,6 +127,11 @@ func (h *handler) status() (status int) {
 	return status
 }
 
+func (h *handler) aborts() bool {
+	module, ok := h.module.(*caddyhttp.StaticResponse)
+	return ok && module.Abort
+}
+
 // errorStatuses are those with which a guard can send a request to the error routes; 0 is any.
 func (h *handler) errorStatuses() []int {
 	switch {
@@ -162,6 +167,8 @@ func (h *handler) guardName() string {
 	switch {
 	case h.isForwardAuth():
 		return "forward_auth " + h.target()
+	case h.aborts():
+		return "abort"
 	case h.refuses():
 		return "a refusal with status " + strconv.Itoa(h.status())
 	case h.limitsBody():

@@ -25,17 +25,18 @@ import (
 //	               an intercept or an error route may send an earlier reply          hold, whatever its type
 //	               a type other than JSON, as sent and as edited                     pass
 //	               anything else                                                     hold
-//	some bytes     perhaps not an upstream's, and a file or unlike JSON              pass
+//	some bytes     untyped or perhaps not an upstream's; and a file or unlike JSON   pass
 //	               more than 4 MiB: a local body                                     pass
 //	               more than 4 MiB: any other                                        block
-//	the end        a local body, or one unlike JSON of which no copy has ended       pass
-//	               JSON that cannot be searched                                      block
+//	the end        a local body                                                      pass
+//	               no plugin, no sign but a Via; and a file or unlike JSON           pass
+//	               JSON, by its type or its start, that cannot be searched           block
 //	               anything else                                                     seal
 //
 // The three moments are the three methods below; sealReply has the last two lines.
 //
 // A body is local if no plugin follows, and none of three signs points to a proxy: that it has no
-// response route, that it has started a copy, that it has ended one. Caddy promises none of them, so
+// response route, that it has started a copy (its Via), that it has ended one. Caddy promises none of them, so
 // one that goes missing must not be enough for a pass. docs/testing.md lists where it still is.
 
 // verdict is what becomes of a reply.

@@ -87,7 +87,7 @@ export default ({ modern }) => {
 			`mutation { createNote(data: {text: "${text}"}) { node { id } } }`, { token: engine.rootToken })).data.createNote.node.id
 		await write(randomToken())
 		const damaged = await write(`cseal1_${'a'.repeat(96)}`)
-		const [search] = codeBlocks('docs/upgrading.md', 'From a build before 0.1.0', 'sh')
+		const [search] = codeBlocks('docs/upgrading.md', 'Find sealed values in content', 'sh')
 		assert.equal(await shell(search, scratch, connectionTo(database)), `stage_live.note ${damaged}\n`)
 	})
 }

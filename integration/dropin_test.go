@@ -26,7 +26,7 @@ var exceptions = []struct {
 	}},
 	{"flag_sessions uses up the body behind forward_auth", func(site generatedSite) generatedSite {
 		_, errorRoutes, _ := strings.Cut(site.text, "handle_errors")
-		if strings.Contains(site.text, "forward_auth") && strings.Contains(errorRoutes, "reverse_proxy") {
+		if strings.Contains(site.text, "GATE") && strings.Contains(errorRoutes, "reverse_proxy") {
 			site.options = WithKey
 		}
 		return site

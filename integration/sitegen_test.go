@@ -97,12 +97,12 @@ func (g *siteGenerator) responseRoutes() string {
 	body, name := g.pick(ownTexts...), g.pick(slices.Sorted(maps.Keys(ownBodies))...)
 	text := "respond `" + body + "` 404"
 	file := "method GET; rewrite * /" + name + "; file_server [ root FILES ]"
-	// docs/limits.md says why the others get no Via.
+	// docs/limits.md says why the others get no Via, and why none does beside a plugin.
 	if !strings.HasPrefix(body, "{") {
-		text = copiesVia + "; " + text
+		text = "VIA; " + text
 	}
 	if len(ownBodies[name]) <= maxReply {
-		file = copiesVia + "; " + file
+		file = "VIA; " + file
 	}
 	own := g.pick(
 		missing+"[ "+text+" ]; ",
@@ -187,6 +187,10 @@ func (g *siteGenerator) site() generatedSite {
 	}
 	site += "}\n&(a) {\n" + generatedMatchers + g.pick(g.proxy(), g.block(1, true))
 	site += "}\n&(b) {\n" + generatedMatchers + g.pick(g.guard()+g.block(0, false, "a"), "CLIENT \n"+g.pick(basicAuth, "plugin_guard\n", "reverse_proxy APP2\n"))
+	if strings.Contains(site, "plugin_guard") {
+		site = strings.ReplaceAll(site, "VIA\n", "")
+	}
+	site = strings.ReplaceAll(site, "VIA", multiline(copiesVia))
 	return generatedSite{globals: g.orderOptions(), text: site, options: flagSessions}
 }
 

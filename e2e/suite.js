@@ -1,6 +1,7 @@
 import { after, describe } from 'node:test'
 import auditTests from './audit.js'
 import backupTests from './backup.js'
+import blockTests from './blocks.js'
 import browserTests from './browser.js'
 import cacheTests from './cache.js'
 import commandTests from './commands.js'
@@ -34,6 +35,7 @@ describe('the stock admin', () => browserTests(context))
 describe('what the engine records', () => auditTests(context))
 describe('caddy contember', () => commandTests(context))
 describe('the manual', () => operationTests(context))
+describe("the manual's commands", blockTests)
 describe('the manual, on a deployment with users', () => deploymentTests(context))
 describe("the manual's backup", () => backupTests(context))
 describe('the manual, under systemd', () => systemdTests(context))

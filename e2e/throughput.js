@@ -22,8 +22,8 @@ const proxies = [
 
 async function requestsPerSecond({ url, token }) {
 	const report = await shell(
-		`wrk -t1 -c16 -d${seconds} -s ${process.cwd()}/../bench/request.lua -H "Authorization: Bearer $TOKEN" ${url}/content/${slug}/live`,
-		scratch, { TOKEN: token, QUERY: 'query { listNote { id text } }' },
+		`wrk -t1 -c16 -d${seconds} -s "$SCRIPT" -H "Authorization: Bearer $TOKEN" ${url}/content/${slug}/live`,
+		scratch, { SCRIPT: `${process.cwd()}/../bench/request.lua`, TOKEN: token, QUERY: 'query { listNote { id text } }' },
 	)
 	assert.doesNotMatch(report, /Non-2xx|Socket errors/)
 	return Number(report.match(/Requests\/sec: *(\S+)/)[1])

@@ -13,7 +13,7 @@ import { shell } from './processes.js'
 
 const { E2E_COMPOSE } = process.env
 
-export const readCompose = async (dir, env) => yaml.load(await shell(`${E2E_COMPOSE} --profile cli config`, dir, env))
+export const readCompose = async (dir, env) => yaml.load(await shell('$E2E_COMPOSE --profile cli config', dir, { E2E_COMPOSE, ...env }))
 
 /** Copies the example, writes its settings, and returns the file as Compose reads it. */
 export async function composeProject(env) {

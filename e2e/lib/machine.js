@@ -4,6 +4,7 @@ import { once } from 'node:events'
 import fs from 'node:fs'
 import path from 'node:path'
 import { text } from 'node:stream/consumers'
+import { confined } from './confine.js'
 import { withAddresses } from './docs.js'
 import { caddy, caddyIsReady, newFolder, writeCaddyfile } from './edge.js'
 import { start } from './processes.js'
@@ -80,7 +81,7 @@ export class Machine {
 	async type(commands, answer = '') {
 		const { script, variables } = this.inShell(`old=$(cat .old 2>/dev/null)\n${this.local(commands)}\nstatus=$?; echo "$old" > .old; exit $status`)
 		const env = { PATH: process.env.PATH, HOME: this.dir, SHELL: '/bin/bash', ...variables }
-		const child = spawn('script', ['-qec', script, '/dev/null'], { cwd: this.dir, env, timeout: 60_000 })
+		const child = spawn('script', ['-qec', confined(script), '/dev/null'], { cwd: this.dir, env, timeout: 60_000 })
 		let screen = ''
 		child.stdout.on('data', chunk => (screen += chunk).endsWith('[y/N] ') && child.stdin.write(`${answer}\n`))
 		const [stderr, [status]] = await Promise.all([text(child.stderr), once(child, 'close')])

@@ -3,6 +3,7 @@ import { once } from 'node:events'
 import net from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { promisify } from 'node:util'
+import { confined } from './confine.js'
 
 export const scratch = process.env.E2E_SCRATCH
 
@@ -41,7 +42,15 @@ export async function start(command, args, options, ready) {
 /** Runs shell commands until one fails, and returns what they printed. */
 export async function shell(commands, cwd, env) {
 	const options = { cwd, timeout: 60_000, env: { PATH: process.env.PATH, HOME: cwd, ...env } }
-	return (await promisify(execFile)('bash', ['-euo', 'pipefail', '-c', commands], options)).stdout
+	const result = promisify(execFile)('bash', ['-euo', 'pipefail', '-c', confined(commands)], options)
+	result.child.stdin.end()
+	return (await result).stdout
+}
+
+/** Runs commands as an operator's shell does, which goes on after an error. Returns the last status and all output. */
+export async function typed(commands, cwd, env) {
+	const script = confined(`set +euo pipefail; exec 2>&1\n${commands}`) // a refusal is no result
+	return shell(script, cwd, env).then(output => ({ status: 0, output }), error => ({ status: error.code, output: error.stdout }))
 }
 
 async function stop(child) {

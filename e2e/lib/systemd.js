@@ -3,6 +3,7 @@ import { once } from 'node:events'
 import fs from 'node:fs'
 import http from 'node:http'
 import path from 'node:path'
+import { confined } from './confine.js'
 import { codeBlocks, tableRows } from './docs.js'
 import { caddy, caddyIsReady, stockCaddy } from './edge.js'
 import { Machine } from './machine.js'
@@ -157,7 +158,7 @@ export class SystemdMachine extends Machine {
 
 	/** Returns a setting's commands as a script. One with a plus runs as root, and one with a minus may fail. */
 	#script = name => this.#setting(name).map(line => {
-		const [, prefixes, command] = line.match(/^([-+]*)(.*)/)
+		const [, prefixes, command] = line.match(/^([-+]*)(?:\/bin\/)?(.*)/)
 		return `${prefixes.includes('+') ? '' : asService} ${command} ${prefixes.includes('-') ? '|| true' : ''}`
 	}).join('\n')
 
@@ -186,7 +187,7 @@ export class SystemdMachine extends Machine {
 			fs.chownSync(path.join(folder, name), serviceUser, serviceUser)
 		}
 		await this.#run('ExecStartPre')
-		const log = await start('sh', ['-c', `exec ${this.#script('ExecStart')}`], this.#options(), caddyIsReady)
+		const log = await start('sh', ['-c', confined(`exec ${this.#script('ExecStart')}`)], this.#options(), caddyIsReady)
 		assert.equal(fs.statSync(`/proc/${log.pid}`).uid, serviceUser)
 		return log
 	}

@@ -9,7 +9,7 @@ import { Admin, graphql } from './api.js'
 import { codeBlocks } from './docs.js'
 import { newFolder } from './edge.js'
 import { startEngine, startPostgres } from './engine.js'
-import { shell } from './processes.js'
+import { shell, typed } from './processes.js'
 
 const { E2E_COMPOSE } = process.env
 
@@ -27,14 +27,21 @@ export async function composeProject(env) {
 export class Services {
 	static async start(t) {
 		const self = Object.assign(new Services(), await composeProject())
-		const { POSTGRES_PASSWORD, POSTGRES_DB } = self.services.postgres.environment
-		self.postgres = await startPostgres(POSTGRES_PASSWORD)
 		self.server = http.createServer((request, response) => self.#obey(request.url.slice(1)).then(
 			reply => response.end(reply), error => response.writeHead(500).end(t.diagnostic(String(error)))))
 		await once(self.server.listen(0, '127.0.0.1'), 'listening')
-		await self.run(`createdb -U contember ${POSTGRES_DB}`)
+		await self.loseDatabases()
 		t.after(() => Promise.all([self.server.close(), self.engine?.stop()]))
 		return self
+	}
+
+	/** Leaves no engine running, and PostgreSQL as its image starts it on a new volume. */
+	async loseDatabases() {
+		await this.#obey('stop')
+		await this.postgres?.stop()
+		const { POSTGRES_PASSWORD, POSTGRES_DB } = this.services.postgres.environment
+		this.postgres = await startPostgres(POSTGRES_PASSWORD)
+		await this.run(`createdb -U contember ${POSTGRES_DB}`)
 	}
 
 	/** As in Compose, only "up" gives the engine what the files say now. "start" and "restart" keep the environment that it had. */
@@ -60,14 +67,13 @@ export class Services {
 		this.admin = new Admin(this.engine)
 	}
 
-	/** Runs commands as an operator's shell does, which goes on after an error. Returns the last status and all output. */
+	/** Is `typed` in the example's folder. */
 	type(commands) {
 		const env = {
 			PATH: `${path.resolve('bin')}:${process.env.PATH}`, E2E_COMPOSE, SERVICES_URL: `http://127.0.0.1:${this.server.address().port}`,
 			PGHOST: '127.0.0.1', PGPORT: this.postgres.port, PGPASSWORD: this.postgres.password,
 		}
-		return shell(`set +euo pipefail; exec 2>&1\n${commands}`, this.dir, env)
-			.then(output => ({ status: 0, output }), error => ({ status: error.code, output: error.stdout }))
+		return typed(commands, this.dir, env)
 	}
 
 	/** Is `type` for commands that must succeed. Returns their output. */

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict'
 import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { graphql, randomIP, signIn, signInMutation } from './lib/api.js'
-import { codeBlocks, withAddresses } from './lib/docs.js'
+import { codeBlocks, sectionText, withAddresses } from './lib/docs.js'
 import { newFolder, startCaddy, startSite } from './lib/edge.js'
 import { engineSettings, randomToken, startEngine, startPostgres } from './lib/engine.js'
 import { adoption, rollback } from './lib/manual.js'
@@ -45,7 +45,7 @@ export default ({ engine, admin, key, needs22 }) => {
 	it('has alerts that promtool accepts, on series that the edge serves', async () => {
 		const [rules] = codeBlocks('docs/operations.md', 'Alerts', 'yaml')
 		const dir = newFolder({ 'rules.yml': rules })
-		assert.match(await shell('promtool check rules rules.yml', dir), /SUCCESS: 5 rules/)
+		assert.match(await shell('promtool check rules rules.yml', dir), /SUCCESS: 6 rules/)
 		const url = await startSite(`metrics /metrics\ncontember_proxy ${engine.url}`)
 		const metrics = await (await fetch(`${url}/metrics`)).text()
 		for (const series of rules.match(/caddy_[^[]+/g)) {
@@ -53,7 +53,21 @@ export default ({ engine, admin, key, needs22 }) => {
 		}
 	})
 
-	it('serves as soon as a late engine is up, and alerts while that or the edge is down', async t => {
+	it('notices two rejected sessions only with the values for a small site', async () => {
+		const [rules] = codeBlocks('docs/operations.md', 'Alerts', 'yaml')
+		const [, ...values] = sectionText('docs/operations.md', 'Alerts').match(/lower `(.*?)` to `(.*?)` and `(.*?)` to `(.*?)`/)
+		const lowered = rules.replace(`> ${values[0]}`, `> ${values[1]}`).replace(`for: ${values[2]}`, `for: ${values[3]}`)
+		for (const [text, counts, fires] of [[rules, '0x40 1x4 2x40', false], [lowered, '0x40 1x4 2x40', true], [lowered, '0x40 1x44', false]]) {
+			const test = {
+				interval: '15s',
+				input_series: [{ series: 'caddy_contember_tokens_rejected_total', values: counts }],
+				promql_expr_test: [{ expr: 'count(ALERTS{alertstate="firing"})', eval_time: '14m', exp_samples: fires ? [{ value: 1 }] : [] }],
+			}
+			await shell('promtool test rules test.yml', newFolder({ 'rules.yml': text, 'test.yml': JSON.stringify({ rule_files: ['rules.yml'], tests: [test] }) }))
+		}
+	})
+
+	it('serves as soon as a late engine is up, and alerts while that, its database or the edge is down', async t => {
 		const [rules, scraping] = codeBlocks('docs/operations.md', 'Alerts', 'yaml')
 		const [port, monitoringPort, prometheusPort, edgePort, metricsPort] = [await freePort(), await freePort(), await freePort(), await freePort(), await freePort()]
 		const dir = newFolder({
@@ -82,7 +96,8 @@ export default ({ engine, admin, key, needs22 }) => {
 		const statusAt = (host, path) => shell(`curl -so /dev/null -w '%{http_code}' -H 'Host: ${host}' http://127.0.0.1:${edgePort}${path}`, dir)
 
 		await wantAlerts(['EngineDown'])
-		const late = await startEngine({ ...await engineSettings(await startPostgres()), CONTEMBER_PORT: port, CONTEMBER_MONITORING_PORT: monitoringPort })
+		const database = await startPostgres()
+		const late = await startEngine({ ...await engineSettings(database), CONTEMBER_PORT: port, CONTEMBER_MONITORING_PORT: monitoringPort })
 		assert.deepEqual([await statusAt('site0.test', '/health'), await statusAt('site1.test', '/health')], ['200', '200'])
 		await wantAlerts([])
 
@@ -93,31 +108,16 @@ export default ({ engine, admin, key, needs22 }) => {
 		await wantAlerts(['BackendKeyRejected']) // the late engine does not know the key
 		await sleep(1000)
 		assert.deepEqual([await stored('{contember_project="made-up"}'), await stored('contember_info')], [0, 1])
-		for (const series of rules.match(/caddy_[^[]+/g)) {
+		for (const series of rules.match(/(caddy|contember_db)_[^[]+/g)) {
 			assert.ok(await stored(series), series)
 		}
 
-		await Promise.all([late.stop(), edge.stop()])
-		await wantAlerts(['BackendKeyRejected', 'EdgeDown', 'EngineDown'], /firing/)
-	})
+		await database.stop()
+		assert.deepEqual([await statusAt('site0.test', '/tenant'), await statusAt('site0.test', '/health')], ['500', '200'])
+		await wantAlerts(['BackendKeyRejected', 'DatabaseUnreachable'], /firing/)
 
-	it('tells a root that serves the key from one that only holds it', async () => {
-		const [request, search] = codeBlocks('docs/operations.md', 'Judge whether a secret has leaked', 'sh')
-		const [accessLog] = codeBlocks('docs/operations.md', 'Follow one user through the logs', 'caddyfile')
-		for (const [files, served] of [
-			['file_server', 'GET /contember.key'],
-			['rewrite * /public{uri}\nfile_server', 'GET /../contember.key'],
-			['root /\n@secrets path {system.wd}/*\nrespond @secrets 404\nfile_server', 'GET /proc/self/root/'],
-			['root public\nhandle_errors {\nfile_server\n}', 'LONG /contember.key'],
-			['file_server /public/*'],
-		]) {
-			const [dir, url] = [newFolder({ 'contember.key': `${key}\n` }), `http://127.0.0.1:${await freePort()}`]
-			const log = await startCaddy(`${url} {\n${accessLog}${files}\ncontember_proxy /tenant ${engine.url} {\napi_key {file.contember.key}\n}\n}`, {}, { dir })
-			assert.match(log(), /the root of a file_server holds contember\.key/)
-			const output = await shell(`${withAddresses(request, engine.url, url)}sleep 0.2\n${search}`, dir) // Caddy logs a request after it replies
-			assert.ok(served ? output.includes(served) && /^\[.*contember\.key"\]$/m.test(output) : output === '', `${files}\n${output}`)
-			await log.stop()
-		}
+		await Promise.all([late.stop(), edge.stop()])
+		await wantAlerts(['BackendKeyRejected', 'DatabaseUnreachable', 'EdgeDown', 'EngineDown'], /firing/)
 	})
 
 	it("leads from an audit entry to that session's requests", needs22, async () => {

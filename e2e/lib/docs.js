@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import fs from 'node:fs'
 import path from 'node:path'
 
-function readSection(page, heading) {
+export function sectionText(page, heading) {
 	const text = fs.readFileSync(`../${page}`, 'utf8')
 	const section = text.split(/^##+ /m).find(part => part.startsWith(`${heading}\n`))
 	assert.ok(section, `${page} has no section "${heading}"`)
@@ -10,20 +10,20 @@ function readSection(page, heading) {
 }
 
 /** Returns the code in the two columns of each row of a section's table. */
-export const tableRows = (page, heading) => [...readSection(page, heading).matchAll(/^\| `(.*?)`.*\| `(.*)` \|$/gm)].map(match => match.slice(1))
+export const tableRows = (page, heading) => [...sectionText(page, heading).matchAll(/^\| `(.*?)`.*\| `(.*)` \|$/gm)].map(match => match.slice(1))
 
 /** Returns all that is written as code in the first column of a section's table. */
-export const firstColumn = (page, heading) => readSection(page, heading).match(/^\|.*?\|/gm).flatMap(cell => [...cell.matchAll(/`(.*?)`/g)].map(match => match[1]))
+export const firstColumn = (page, heading) => sectionText(page, heading).match(/^\|.*?\|/gm).flatMap(cell => [...cell.matchAll(/`(.*?)`/g)].map(match => match[1]))
 
 /** Returns the code blocks of one language in a section of a page, such as README.md. */
 export function codeBlocks(page, heading, language) {
-	const blocks = [...readSection(page, heading).matchAll(/^( *)```(\w+)\n(.*?)^ *```/gms)].filter(match => match[2] === language)
+	const blocks = [...sectionText(page, heading).matchAll(/^( *)```(\w+)\n(.*?)^ *```/gms)].filter(match => match[2] === language)
 	assert.ok(blocks.length, `"${heading}" has no ${language} block`)
 	return blocks.map(([, indent, , code]) => code.replace(new RegExp(`^${indent}`, 'gm'), ''))
 }
 
 /** Returns the page to which the first link in a section leads. */
-export const firstLink = (page, heading) => path.join(path.dirname(page), readSection(page, heading).match(/\]\(([^)#]+)/)[1])
+export const firstLink = (page, heading) => path.join(path.dirname(page), sectionText(page, heading).match(/\]\(([^)#]+)/)[1])
 
 /** Replaces the manual's made-up addresses with real ones. */
 export const withAddresses = (text, engine, edge) => text

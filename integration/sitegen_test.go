@@ -95,15 +95,8 @@ func (g *siteGenerator) app(matcher, block string) string {
 func (g *siteGenerator) responseRoutes() string {
 	const missing = "@missing status 404; handle_response @missing "
 	body, name := g.pick(ownTexts...), g.pick(slices.Sorted(maps.Keys(ownBodies))...)
-	text := "respond `" + body + "` 404"
-	file := "method GET; rewrite * /" + name + "; file_server [ root FILES ]"
-	// docs/limits.md says why the others get no Via, and why none does beside a plugin.
-	if !strings.HasPrefix(body, "{") {
-		text = "VIA; " + text
-	}
-	if len(ownBodies[name]) <= maxReply {
-		file = "VIA; " + file
-	}
+	text := withVia(body, "respond `"+body+"` 404")
+	file := withVia(ownBodies[name], "method GET; rewrite * /"+name+"; file_server [ root FILES ]")
 	own := g.pick(
 		missing+"[ "+text+" ]; ",
 		missing+"[ route [ "+file+" ] ]; ",
@@ -115,6 +108,14 @@ func (g *siteGenerator) responseRoutes() string {
 	const sentOn = missing + "[ rewrite * /tenant; reverse_proxy {rp.header.X-Upstream} [ method GET ] ]; " +
 		"@failed status 5xx; handle_response @failed [ respond denied 403 ]; "
 	return multiline(g.pick("", "", gone) + g.pick("", "", own, own, g.pick(rewrittenBack, sentOn)))
+}
+
+// withVia has a route pass on the upstream's Via. docs/limits.md says why some bodies get none, and why none does beside a plugin.
+func withVia(body, route string) string {
+	if strings.HasPrefix(body, "{") || len(body) > maxReply {
+		return route
+	}
+	return "VIA; " + route
 }
 
 func (g *siteGenerator) guard() string {

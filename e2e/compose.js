@@ -134,6 +134,18 @@ export default ({ engine, admin, needs22 }) => {
 		await services.wantNotes({ blog: [], shop: ['of blog'] })
 	})
 
+	it('keeps no part of a dump as its backup, and then separates nothing', async t => {
+		const services = await oneDatabase(t, 'blog', 'shop')
+		await services.run(upgrade)
+		for (const status of [1, 0]) {
+			const breaking = `docker() { if [ "$5" = pg_dump ]; then command docker "$@" | sed -n 1,500p; return ${status}; else command docker "$@"; fi; }`
+			assert.notEqual((await services.type(`${breaking}\nsleep 1\n${separate}`)).status, 0)
+			assert.deepEqual(fs.readdirSync(services.dir).filter(name => name.startsWith('backup')), [])
+			assert.equal(await isSeparate(services, 'shop'), false)
+		}
+		await services.wantNotes({ shop: ['of blog'] })
+	})
+
 	it('changes nothing for a slug that is mistyped, or shares its line', async t => {
 		const services = await oneDatabase(t, 'my-blog', 'a-b', 'a_b')
 		await services.run(upgrade)
@@ -163,7 +175,7 @@ export default ({ engine, admin, needs22 }) => {
 		)
 		const healthCheck = ({ healthcheck }) => shell(local([healthcheck.test].flat().at(-1)), dir)
 
-		const [createKey, , check] = composeCommands.split('\n')
+		const [createKey, , check] = composeCommands.split(' &&\n')
 		await healthCheck(services['contember-engine'])
 		await cli(createKey)
 		await assert.rejects(healthCheck(services.edge))

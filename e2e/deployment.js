@@ -267,6 +267,14 @@ export default ({ engine, admin, key, needs22 }) => {
 		await d.wantAccess(open)
 	})
 
+	it('says so if it cannot note the id', needs22, async t => {
+		const d = await openDeployment(t)
+		await d.edges[0].shutDown()
+		for (const noteId of [rotation.sh()[1], rollback.sh()[0]]) {
+			assert.match(failures(await d.edges[0].type(noteId)), /check has named no key/)
+		}
+	})
+
 	it('loses nothing if each step is done twice', needs22, async t => {
 		const d = await openDeployment(t)
 		for (const [name, step] of rotationSteps(d)) {

@@ -1,7 +1,9 @@
 // Runs the configs and the commands of the README and the manual, as they are written there.
 import assert from 'node:assert/strict'
+import fs from 'node:fs'
 import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { gzipSync } from 'node:zlib'
 import { graphql, randomIP, signIn, signInMutation } from './lib/api.js'
 import { codeBlocks, sectionText, withAddresses } from './lib/docs.js'
 import { newFolder, startCaddy, startSite } from './lib/edge.js'
@@ -131,6 +133,10 @@ export default ({ engine, admin, key, needs22 }) => {
 		await signIn(url, await admin.createPerson(), { from: away })
 		await graphql(`${url}/tenant`, '{ me { id } }', { token, from: away })
 		await sleep(200) // Caddy logs a request after it replies
+
+		const [signInLine, ...others] = fs.readFileSync(`${dir}/access.log`, 'utf8').split(/(?<=\n)/)
+		fs.writeFileSync(`${dir}/access-2026-01-02T03-04-05.678-size.log.gz`, gzipSync(signInLine)) // as Caddy rolls it
+		fs.writeFileSync(`${dir}/access.log`, others.join(''))
 
 		const [{ ipAddress: ip }] = await admin.auditLog({ personId: person.id, types: ['login'] })
 		const [findSession, listRequests] = codeBlocks(...section, 'sh')

@@ -158,7 +158,10 @@ export default context => {
 				await edge.install()
 
 				// Step 1 is left out at first, and the warning stops the operator.
-				await edge.run(copySecrets)
+				fs.writeFileSync(edge.file('contember.key'), '')
+				assert.match(failures(await edge.type(copySecrets)), /cmp: .*contember\.key/)
+				fs.rmSync(edge.file('contember.key'))
+				await edge.run(copySecrets + copySecrets)
 				edge.followsManual = true
 				assert.match(await edge.edit(/api_key .*/, 'api_key {file.contember.key}').run(validate), servedSecret)
 				assert.doesNotMatch(await edge.edit(/file_server/, `${codeBlocks(...upgrade, 'caddyfile')[0]}$&`).run(validate), /file_server/)

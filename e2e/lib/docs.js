@@ -15,11 +15,16 @@ export const tableRows = (page, heading) => [...sectionText(page, heading).match
 /** Returns all that is written as code in the first column of a section's table. */
 export const firstColumn = (page, heading) => sectionText(page, heading).match(/^\|.*?\|/gm).flatMap(cell => [...cell.matchAll(/`(.*?)`/g)].map(match => match[1]))
 
-/** Returns the code blocks of one language in a section of a page, such as README.md. */
+/** Returns the code blocks of one language in a text. */
+export const blocksIn = (text, language) => [...text.matchAll(/^( *)```(\w+)\n(.*?)^ *```/gms)]
+	.filter(match => match[2] === language)
+	.map(([, indent, , code]) => code.replace(new RegExp(`^${indent}`, 'gm'), ''))
+
+/** Returns those in a section of a page, such as README.md. */
 export function codeBlocks(page, heading, language) {
-	const blocks = [...sectionText(page, heading).matchAll(/^( *)```(\w+)\n(.*?)^ *```/gms)].filter(match => match[2] === language)
+	const blocks = blocksIn(sectionText(page, heading), language)
 	assert.ok(blocks.length, `"${heading}" has no ${language} block`)
-	return blocks.map(([, indent, , code]) => code.replace(new RegExp(`^${indent}`, 'gm'), ''))
+	return blocks
 }
 
 /** Returns the page to which the first link in a section leads. */

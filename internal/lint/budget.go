@@ -29,7 +29,8 @@ func newBudget(servers []*server) *budget {
 }
 
 func (b *budget) spend(units int) {
-	if b.left -= units; b.left < 0 {
+	b.left -= units
+	if b.left < 0 {
 		panic(overBudget{})
 	}
 }

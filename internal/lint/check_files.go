@@ -67,22 +67,22 @@ func (at siteFolder) warning(files string) string {
 
 const anything = "*"
 
-// pattern returns the root with its placeholders filled in, such as /srv/* for /srv/{query.site}.
-func (r servedRoot) pattern() string {
+// patternOf returns a root with its placeholders filled in, such as /srv/* for /srv/{query.site}. host is "" for any.
+func patternOf(root, host string) string {
 	replacer := caddy.NewReplacer()
 	replacer.Map(func(name string) (any, bool) {
-		labels := strings.Split(r.host, ".")
+		labels := strings.Split(host, ".")
 		index, err := strconv.Atoi(strings.TrimPrefix(name, "http.request.host.labels."))
 		switch {
-		case r.host != "" && name == "http.request.host":
-			return r.host, true
-		case r.host != "" && err == nil && index >= 0 && index < len(labels):
+		case host != "" && name == "http.request.host":
+			return host, true
+		case host != "" && err == nil && index >= 0 && index < len(labels):
 			return labels[len(labels)-1-index], true
 		default:
 			return anything, true
 		}
 	})
-	return replacer.ReplaceAll(r.root, "")
+	return replacer.ReplaceAll(root, "")
 }
 
 // secretFolders are the folders that hold a secret's file, at any depth.
@@ -132,9 +132,9 @@ func (secret SecretFile) pathsAndParents() (names []string) {
 }
 
 // heldByRoot returns the first few folders that a root stands for, and that hold a secret.
-func (s *secretFolders) heldByRoot(root servedRoot, work *budget) []string {
+func (s *secretFolders) heldByRoot(root, host string, work *budget) []string {
 	work.spend(costCopy)
-	pattern := root.pattern()
+	pattern := patternOf(root, host)
 	if held, isKnown := s.byRoot[pattern]; isKnown {
 		return held
 	}

@@ -29,19 +29,6 @@ type fileState struct {
 
 type fileStates map[fileState]bool
 
-// placedHandler is a handler with the top route that has led to it, since many sites may share one.
-type placedHandler struct {
-	top *route
-	*handler
-}
-
-// servedRoot is a root that a file_server can have. It is as the config has it, and "" for none.
-type servedRoot struct {
-	server     placedHandler
-	root, host string
-	answered   bool // as in fileState
-}
-
 // siteFolder is a folder that a root in a top route stands for. "" is the working one.
 type siteFolder struct {
 	top    *route
@@ -56,15 +43,14 @@ type rootFinder struct {
 	effects *effects
 	work    *budget
 
-	found     map[siteFolder][]servedRoot // those that hold a secret
-	reached   map[placedHandler]bool      // the file_servers that get a request which is not answered
-	sites     map[string]bool             // the hosts that a terminal route has taken, and which no request of another site has
-	unchecked []string                    // the sites for which the budget did not suffice
+	found     map[siteFolder]bool // those that hold a secret
+	sites     map[string]bool     // the hosts that a terminal route has taken, and which no request of another site has
+	unchecked []string            // the sites for which the budget did not suffice
 	hasCircle bool
 
 	top      *route
 	invoking map[string]bool
-	invoked  map[invocation]fileStates // what goes on, since the last top route or intercept
+	invoked  map[string][]invocation // since the last top route or intercept
 
 	answering      []fileState // at each handler or matcher so far that may answer or fail
 	listed         fileStates  // those of them since the last intercept
@@ -72,10 +58,8 @@ type rootFinder struct {
 	interceptCount int // with those that have run
 }
 
-type invocation struct {
-	name  string
-	state fileState
-}
+// invocation has the states in which requests have entered a named route, and left it.
+type invocation struct{ entering, goingOn fileStates }
 
 // pendingIntercept has routes that run later, with the state of whichever handler answers.
 type pendingIntercept struct {
@@ -86,7 +70,7 @@ type pendingIntercept struct {
 func findRoots(server *server, secrets *secretFolders, work *budget) *rootFinder {
 	f := &rootFinder{
 		server: server, secrets: secrets, effects: numberEffects(server, secrets), work: work,
-		found: make(map[siteFolder][]servedRoot), reached: make(map[placedHandler]bool), sites: make(map[string]bool),
+		found: make(map[siteFolder]bool), sites: make(map[string]bool),
 		invoking: make(map[string]bool), listed: make(fileStates),
 	}
 	f.runTopRoutes(server.routes, fileStates{{}: true})
@@ -94,9 +78,6 @@ func findRoots(server *server, secrets *secretFolders, work *budget) *rootFinder
 	for _, host := range slices.Sorted(maps.Keys(failing)) {
 		f.runTopRoutes(errorRoutesFor(host), failing[host])
 	}
-	maps.DeleteFunc(f.found, func(_ siteFolder, roots []servedRoot) bool {
-		return !slices.ContainsFunc(roots, func(root servedRoot) bool { return !root.answered || !f.reached[root.server] })
-	})
 	return f
 }
 
@@ -124,7 +105,7 @@ func (f *rootFinder) noteOwnRoots(site *route, states fileStates) {
 			continue
 		}
 		for state := range states {
-			f.note(servedRoot{server: placedHandler{site, h}, root: root, host: state.host})
+			f.note(root, state.host)
 		}
 	}
 }
@@ -181,7 +162,8 @@ func (f *rootFinder) routes(routes []*route, states fileStates) fileStates {
 	hosts := states.hosts()
 	done := make(map[int]bool) // the effects that have nothing to add to the present states
 	for _, r := range routes {
-		if f.work.spend(1); done[r.effect] || !f.mayBeFor(r, hosts) {
+		f.work.spend(1)
+		if done[r.effect] || !f.mayBeFor(r, hosts) {
 			continue
 		}
 		entering, intercepts := make(fileStates), f.interceptCount
@@ -212,14 +194,24 @@ func (f *rootFinder) routes(routes []*route, states fileStates) fileStates {
 func (f *rootFinder) route(r *route, states fileStates) fileStates {
 	if r.isTop {
 		f.top = r
-		f.invoked = make(map[invocation]fileStates)
+		f.invoked = make(map[string][]invocation)
 	}
-	if !r.isSite() {
-		if goingOn := f.handlers(r.handlers, states); !r.terminal {
-			return goingOn
-		}
+	if r.isSite() {
+		f.site(r, states)
 		return nil
 	}
+	goingOn := maps.Clone(f.handlers(r.handlers, states))
+	if r.terminal {
+		return nil
+	}
+	// A route for some statuses shadows no file_server: the other errors, which come by separately, get past it.
+	if r.match.any(func(m *matcher) bool { return m.isStatusList }) {
+		maps.DeleteFunc(goingOn, func(state fileState, _ bool) bool { return state.answered && state.status != 0 })
+	}
+	return goingOn
+}
+
+func (f *rootFinder) site(r *route, states fileStates) {
 	if !f.runSite(func() { f.handlers(r.handlers, states) }) {
 		f.unchecked = append(f.unchecked, f.server.nameOf(r.label))
 		f.work.allows(func() { f.noteOwnRoots(r, states) })
@@ -229,13 +221,13 @@ func (f *rootFinder) route(r *route, states fileStates) fileStates {
 			f.sites[host] = true
 		}
 	}
-	return nil
 }
 
 func (f *rootFinder) handlers(handlers []*handler, states fileStates) fileStates {
 	done := make(map[int]bool) // as in routes
 	for _, h := range handlers {
-		if f.work.spend(1); done[h.effect] || len(states) == 0 {
+		f.work.spend(1)
+		if done[h.effect] || len(states) == 0 {
 			continue
 		}
 		intercepts := f.interceptCount
@@ -252,25 +244,26 @@ func (f *rootFinder) handlers(handlers []*handler, states fileStates) fileStates
 
 func (f *rootFinder) handler(h *handler, states fileStates) fileStates {
 	goingOn := make(fileStates)
-	name, invokes := h.invokes()
 	for state := range states {
 		f.work.spend(costCopy + 4*(len(state.root)+len(state.fileSystem)))
-		f.serve(h, state)
 		if h.mayAnswerOrFail() {
 			f.mayAnswer(state)
 		}
-		switch {
-		case invokes:
-			maps.Copy(goingOn, f.invoke(invocation{name, state}))
-		case !h.isBlock():
+		if !h.isBlock() {
 			goingOn[state.after(f.effects.of(h))] = true
 		}
+	}
+	if name, ok := h.invokes(); ok {
+		return f.invoke(name, states)
+	}
+	if h.name == "file_server" {
+		f.serve(h, states)
 	}
 	if h.name == "intercept" {
 		f.intercepts = append(f.intercepts, pendingIntercept{h, len(f.answering)})
 		f.interceptCount++
 		f.listed = make(fileStates)
-		f.invoked = make(map[invocation]fileStates)
+		f.invoked = make(map[string][]invocation)
 		return goingOn
 	}
 	for _, list := range h.lists {
@@ -279,45 +272,50 @@ func (f *rootFinder) handler(h *handler, states fileStates) fileStates {
 	return goingOn
 }
 
-func (f *rootFinder) invoke(call invocation) fileStates {
-	target := f.server.named[call.name]
-	if target == nil || f.invoking[call.name] {
+func (f *rootFinder) invoke(name string, states fileStates) fileStates {
+	target := f.server.named[name]
+	if target == nil || f.invoking[name] {
 		f.hasCircle = true
-		return fileStates{call.state: true}
+		return states
 	}
-	goingOn, isKnown := f.invoked[call]
-	if !isKnown {
-		f.invoking[call.name] = true
-		defer delete(f.invoking, call.name)
-		invoked := f.invoked // an intercept in the named route replaces it, and then this answer is not kept
-		goingOn = f.routes([]*route{target}, fileStates{call.state: true})
-		invoked[call] = goingOn
+	invoked := f.invoked // an intercept in the named route replaces it, and then the answer is not kept
+	for _, earlier := range invoked[name] {
+		f.work.spend(costLookup * len(states))
+		if maps.Equal(earlier.entering, states) {
+			f.work.spend(costLookup * len(earlier.goingOn))
+			return earlier.goingOn
+		}
 	}
-	f.work.spend(costLookup * len(goingOn))
+	f.invoking[name] = true
+	defer delete(f.invoking, name)
+	goingOn := f.routes([]*route{target}, states)
+	invoked[name] = append(invoked[name], invocation{states, goingOn})
 	return goingOn
 }
 
-// serve notes the root that h has in a state, if it is a file_server.
-func (f *rootFinder) serve(h *handler, state fileState) {
-	if h.name != "file_server" {
-		return
+// serve notes the roots that a file_server can have.
+func (f *rootFinder) serve(h *handler, states fileStates) {
+	var isReached bool
+	for state := range states {
+		isReached = isReached || !state.answered
 	}
-	server := placedHandler{f.top, h}
-	f.reached[server] = f.reached[server] || !state.answered
-	if root, ok := state.rootAt(f.effects.of(h)); ok {
-		f.note(servedRoot{server, root, state.host, state.answered})
+	for state := range states {
+		counts := !state.answered || !isReached
+		if root, ok := state.rootAt(f.effects.of(h)); ok && counts {
+			f.note(root, state.host)
+		}
 	}
 }
 
-func (f *rootFinder) note(served servedRoot) {
-	if f.work.spend(1); served.root == publicRoot {
+func (f *rootFinder) note(root, host string) {
+	f.work.spend(1)
+	if root == publicRoot {
 		return
 	}
-	for _, folder := range f.secrets.heldByRoot(served, f.work) {
-		at := siteFolder{served.server.top, folder}
-		f.found[at] = append(f.found[at], served)
-		if len(f.found[at]) == 1 {
-			f.work.spend(costWarning + len(at.top.label))
+	for _, folder := range f.secrets.heldByRoot(root, host, f.work) {
+		if at := (siteFolder{f.top, folder}); !f.found[at] {
+			f.found[at] = true
+			f.work.spend(costWarning + len(f.top.label))
 		}
 	}
 }

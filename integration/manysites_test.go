@@ -44,13 +44,15 @@ func TestEqualSitesAreAllWarnedOf(t *testing.T) {
 }
 
 func TestSitesThatDifferAreCheckedApart(t *testing.T) {
-	const forOne = "@one host a.example.com; route [ contember_proxy @one e:1; reverse_proxy @one app:1; reverse_proxy /x e:1 ]"
+	const forOne = "@one host a.example.com c.example.com; route [ contember_proxy @one e:1; reverse_proxy @one app:1; reverse_proxy /x e:1 ]"
+	const late = "intercept [ handle_response [ header "
 	const cookie = "; contember_proxy e:1 [ " + cookieMode + " ]"
 	for _, c := range []struct{ shared, faulty, correct, fault string }{
 		{"contember_proxy e:1", "route [ respond /tenant 403; invoke shared ]", "route [ respond /tenant* 403; invoke shared ]", itsFault},
 		{"contember_proxy e:1", "route [ respond /tenant 403; invoke shared ]", "route [ respond /tenant 200; invoke shared ]", itsFault},
 		{"contember_proxy /t* e:1", "invoke shared; reverse_proxy e:1", "invoke shared; reverse_proxy app:1", "without passing contember"},
 		{"header A b", "header >Cache-Control public" + cookie, "header Cache-Control public" + cookie, "Cache-Control: no-store"},
+		{cookie[2:], late + "Cache-Control public ] ]; invoke shared", late + "A b ] ]; invoke shared", "Cache-Control: no-store"},
 		{forOne, "invoke shared", "invoke shared", "no request gets to app:1"},
 	} {
 		for _, order := range []string{"A; B", "B; A"} {
@@ -65,7 +67,8 @@ func TestSitesThatDifferAreCheckedApart(t *testing.T) {
 func TestSitesThatTheBudgetLeavesOutAreCounted(t *testing.T) {
 	m := newMachine(t)
 	const count = 600
-	edge := "contember_proxy /t* e:1 [ api_key {file.etc/secrets/contember.key} ]; respond /tenant 403; file_server"
+	byHost := largeSite("file_server /f/N [ root /srv/{host}/N ]; ", 15) // more than the least that each site may cost
+	edge := byHost + "contember_proxy /t* e:1 [ api_key {file.etc/secrets/contember.key} ]; respond /tenant 403; file_server"
 	last := multiline("http://z.example.com [ root * etc; redir /own /x; invoke shared ]; http://small.test [ " + faultyEdge + " ]; http://other.test [ respond ok ]")
 	checked := len(warningsOf(t, manySites(redirects+edge, "root * www; redir /own/N /x; invoke shared", count)+last, itsFault))
 
@@ -110,6 +113,14 @@ func TestEachOfManySitesHasItsRootsChecked(t *testing.T) {
 		if len(got) != 500 || hasWarned([]string{"is incomplete"}) {
 			t.Errorf("%.100s: got %d warnings, and %q", shared, len(got), warningsWith(tooLarge))
 		}
+	}
+}
+
+func TestSitesWhoseHostsAreUnknownEachHaveTheirRootsChecked(t *testing.T) {
+	newMachine(t)
+	const edge = "contember_proxy /t* e:1 [ api_key {file.etc/secrets/contember.key} ]; file_server"
+	if got := warningsOf(t, strings.ReplaceAll(manySites(edge, "invoke shared", 3), ".example.com", ".{env.DOMAIN}"), holdsSecret); len(got) != 3 {
+		t.Errorf("got %q", got)
 	}
 }
 

@@ -27,12 +27,12 @@ const mayFail = [
  */
 async function runWithStandIns(block, failing = '') {
 	const dir = fs.mkdtempSync(`${scratch}/block`)
-	for (const name of ['etc/caddy/contember.key', 'etc/caddy/session.secret', 'etc/caddy-contember/session.secret']) {
+	for (const name of ['file', 'etc/caddy/contember.key', 'etc/caddy/session.secret', 'etc/caddy-contember/session.secret']) {
 		fs.mkdirSync(dirname(`${dir}/${name}`), { recursive: true })
 		fs.writeFileSync(`${dir}/${name}`, '')
 	}
 	const commands = block.replace(/^grep -q '\^TENANT.*?\|\|/, 'false ||') // so that the upgrade has something to do
-		.replace(/(\.|\/usr\/local\/bin)\/caddy /g, 'caddy ').replace(/\/(etc|usr|var)\//g, '$1/').replace('read -rsp', 'ask')
+		.replace(/(\.|\/usr\/local\/bin)\/caddy /g, 'caddy ').replace(/\/(etc|usr|var)\//g, '$1/').replace('read -rsp', 'ask').replace(/\.\/(backup|restore)\b/, '$1')
 	const { status } = await typed(`exec 3>ran; PATH=none; old=id ip=ip session=id backup=file slug=shop CONTEMBER_LOGIN_TOKEN=token RANDOM=1
 		command_not_found_handle() {
 			local line="$*"

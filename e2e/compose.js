@@ -4,7 +4,7 @@ import fs from 'node:fs'
 import path from 'node:path'
 import { it } from 'node:test'
 import { graphql, randomIP, signIn } from './lib/api.js'
-import { composeProject, readCompose, Services } from './lib/compose.js'
+import { composeProject, override, readCompose, Services } from './lib/compose.js'
 import { codeBlocks, firstLink, withAddresses } from './lib/docs.js'
 import { startCaddy } from './lib/edge.js'
 import { freePort, scratch, shell } from './lib/processes.js'
@@ -105,10 +105,8 @@ export default ({ engine, admin, needs22 }) => {
 		await services.deleteNote('blog', 'shared')
 		await services.wantNotes({ 'blog': ['of blog'], 'shop': ['shared'], '2024-site': ['of blog', 'own', 'shared'] })
 
-		const backup = fs.readdirSync(services.dir).filter(name => name.startsWith('backup-')).sort().at(-1)
-		assert.equal(fs.statSync(path.join(services.dir, backup)).mode & 0o077, 0)
-		const restored = await services.run(`createdb -U contember restored && psql -U contember -d restored -qf ${backup} -Atc 'SELECT count(*) FROM stage_live.note'`)
-		assert.match(restored, /^2$/m)
+		await services.restore(path.join(services.dir, services.backups().at(-1)))
+		assert.equal(await services.run("docker compose exec -T postgres psql -U contember -Atc 'SELECT count(*) FROM stage_live.note'"), '2\n')
 	})
 
 	it('gives a project that looks empty its rows again, and no later project', async t => {
@@ -138,9 +136,9 @@ export default ({ engine, admin, needs22 }) => {
 		const services = await oneDatabase(t, 'blog', 'shop')
 		await services.run(upgrade)
 		for (const status of [1, 0]) {
-			const breaking = `docker() { if [ "$5" = pg_dump ]; then command docker "$@" | sed -n 1,500p; return ${status}; else command docker "$@"; fi; }`
-			assert.notEqual((await services.type(`${breaking}\nsleep 1\n${separate}`)).status, 0)
-			assert.deepEqual(fs.readdirSync(services.dir).filter(name => name.startsWith('backup')), [])
+			const breaking = `if [ "$5" = pg_dumpall ]; then real | sed -n 1,500p; exit ${status}; else real; fi`
+			assert.notEqual((await services.typeWithDocker(breaking, separate)).status, 0)
+			assert.deepEqual(services.backups(), [])
 			assert.equal(await isSeparate(services, 'shop'), false)
 		}
 		await services.wantNotes({ shop: ['of blog'] })
@@ -200,7 +198,7 @@ export default ({ engine, admin, needs22 }) => {
 
 		const secretChange = ['docs/sessions.md', 'Change the session secret']
 		await shell(codeBlocks(...secretChange, 'sh')[0], dir)
-		fs.writeFileSync(path.join(dir, 'compose.override.yaml'), codeBlocks('docs/deployment.md', 'Docker Compose', 'yaml')[0]);
+		override(dir, codeBlocks('docs/deployment.md', 'Docker Compose', 'yaml')[0]);
 		({ services, secrets } = await readCompose(dir, settings))
 		const statuses = []
 		for (const line of codeBlocks(...secretChange, 'caddyfile')) {

@@ -9,8 +9,8 @@ const local = relative => fileURLToPath(new URL(relative, import.meta.url))
 
 export const randomToken = () => randomBytes(20).toString('hex')
 
-/** Starts an empty PostgreSQL, whose user is `contember`. An ordinary one has only the rights that the engine needs, as on a managed server. */
-export async function startPostgres(password = randomToken(), { ordinaryUser } = {}) {
+/** Starts an empty PostgreSQL, whose user is `contember`. */
+export async function startPostgres(password = randomToken()) {
 	const home = fs.mkdtempSync(path.join(scratch, 'postgres'))
 	fs.writeFileSync(path.join(home, 'password'), password)
 	const options = { cwd: home, env: { LC_ALL: 'C', PATH: process.env.PATH } }
@@ -21,12 +21,8 @@ export async function startPostgres(password = randomToken(), { ordinaryUser } =
 	}
 
 	const port = await freePort()
-	execFileSync('initdb', ['-D', 'data', '-U', ordinaryUser ? 'provider' : 'contember', '-A', 'scram-sha-256', '--pwfile=password', '-E', 'UTF8', '--no-sync'], options)
+	execFileSync('initdb', ['-D', 'data', '-U', 'contember', '-A', 'scram-sha-256', '--pwfile=password', '-E', 'UTF8', '--no-sync'], options)
 	const { stop } = await start('postgres', ['-D', 'data', '-h', '127.0.0.1', '-p', String(port), '-k', '', '-F'], options, 'ready to accept connections')
-	if (ordinaryUser) {
-		const env = { ...options.env, PGHOST: '127.0.0.1', PGPORT: port, PGUSER: 'provider', PGPASSWORD: password }
-		execFileSync('psql', ['-d', 'postgres', '-c', `CREATE ROLE contember LOGIN CREATEDB PASSWORD '${password}'`], { env })
-	}
 	return { port, password, stop }
 }
 

@@ -19,7 +19,19 @@ const forger = (userAgent, from = randomIP()) => ({
 	},
 })
 
+// The engine exposes userInfo in the events of Actions, and nowhere else.
+const noteTrigger = [
+	{ modification: 'createTarget', target: { name: 'hook', type: 'webhook', url: 'http://127.0.0.1:9/' } },
+	{ modification: 'createTrigger', trigger: { name: 'created', type: 'basic', entity: 'Note', create: true, update: false, delete: false, target: 'hook' } },
+]
+
 export default ({ engine, admin, key, edge, needs22 }) => {
+	async function firstEvent(slug) {
+		const { data } = await admin.request(`{ eventsToProcess { ...who } eventsInProcessing { ...who } failedEvents { ...who } }
+			fragment who on Event { ipAddress userAgent }`, {}, `/actions/${slug}`)
+		return Object.values(data).flat()[0]
+	}
+
 	it('logs the client, and the edge as the forwarder', needs22, async () => {
 		for (const [userAgent, recorded] of [['a browser', 'a browser'], ['a'.repeat(8192), 'a'.repeat(512)]]) {
 			const person = await admin.createPerson()
@@ -96,6 +108,24 @@ export default ({ engine, admin, key, edge, needs22 }) => {
 		assert.deepEqual(await admin.actors(person, 'password_change'), [[client.from, 'a browser', undefined, undefined]])
 	})
 
+	it("cannot keep a project's admin from making a raw, flagged key, even with a session that is not flagged", needs22, async () => {
+		const [slug, person] = [await admin.createNoteProject(...noteTrigger), await admin.createPerson()]
+		await admin.addMember(slug, person, 'admin')
+		const session = await signIn(edge, person, { from: randomIP() })
+		assert.match(session.token, /^cseal1_/)
+		const { data } = await graphql(`${edge}/tenant`, `mutation {
+			createApiKey(projectSlug: "${slug}", description: "own", memberships: [{role: "visitor", variables: []}], options: {trustForwardedClientInfo: true}) {
+				result { apiKey { token } }
+			}
+		}`, session)
+		const { token } = data.createApiKey.result.apiKey
+		assert.match(token, /^[0-9a-f]{40}$/)
+
+		const claimed = randomIP()
+		await graphql(`${engine.url}/content/${slug}/live`, 'mutation { createNote(data: {}) { ok } }', { token, headers: { 'X-Contember-Client-IP': claimed } })
+		assert.equal((await firstEvent(slug)).ipAddress, claimed)
+	})
+
 	it('flags a sign-in however it is written', needs22, async () => {
 		const [url, person] = [await startEdge(engine, key, 'flag_sessions on'), await admin.createPerson()]
 		const field = options => `a: signIn(email: "${person.email}", password: "${person.password}", options: ${options}) { result { token } }`
@@ -112,12 +142,8 @@ export default ({ engine, admin, key, edge, needs22 }) => {
 		}
 	})
 
-	// The engine exposes userInfo in the events of Actions, and nowhere else.
 	it('serves content with a project key, and gives userInfo the client', needs22, async () => {
-		const slug = await admin.createNoteProject(
-			{ modification: 'createTarget', target: { name: 'hook', type: 'webhook', url: 'http://127.0.0.1:9/' } },
-			{ modification: 'createTrigger', trigger: { name: 'created', type: 'basic', entity: 'Note', create: true, update: false, delete: false, target: 'hook' } },
-		)
+		const slug = await admin.createNoteProject(...noteTrigger)
 		const apiKey = await admin.createVisitorKey(slug, { flagged: true })
 
 		const [client, text] = [forger('a visitor'), randomToken()]
@@ -125,9 +151,7 @@ export default ({ engine, admin, key, edge, needs22 }) => {
 		const reply = await graphql(content, `mutation { createNote(data: {text: "${text}"}) { errorMessage node { text } } }`, client)
 		assert.equal(reply.data?.createNote.node?.text, text, reply.body)
 
-		const { data } = await admin.request(`{ eventsToProcess { ...who } eventsInProcessing { ...who } failedEvents { ...who } }
-			fragment who on Event { ipAddress userAgent }`, {}, `/actions/${slug}`)
-		assert.deepEqual(Object.values(data).flat()[0], { ipAddress: client.from, userAgent: 'a visitor' })
+		assert.deepEqual(await firstEvent(slug), { ipAddress: client.from, userAgent: 'a visitor' })
 	})
 
 	/** Sets a limit of three sign-ins, and returns a function that tells which of some guesses hit it. */

@@ -1,4 +1,5 @@
 import { after, describe } from 'node:test'
+import alertTests from './alerts.js'
 import auditTests from './audit.js'
 import backupTests from './backup.js'
 import blockTests from './blocks.js'
@@ -35,6 +36,7 @@ describe('the stock admin', () => browserTests(context))
 describe('what the engine records', () => auditTests(context))
 describe('caddy contember', () => commandTests(context))
 describe('the manual', () => operationTests(context))
+describe("the manual's alerts", () => alertTests(context))
 describe("the manual's commands", blockTests)
 describe('the manual, on a deployment with users', () => deploymentTests(context))
 describe("the manual's backup", () => backupTests(context))

@@ -3,6 +3,9 @@ package integration
 import (
 	"cmp"
 	"fmt"
+	"io"
+	"net"
+	"net/http"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -99,6 +102,51 @@ func TestTheManualsTwoDirectiveForm(t *testing.T) {
 	x.WantHeader(headerClientIP, PrivatePeer)
 	e.Send(PublicPeer, "POST /api/content/a/b", appToken).WantHeader(headerAuthorization, "Bearer "+OtherKey)
 	e.Send(PublicPeer, "POST /tenant").WantBody("app got []")
+}
+
+// startProbe runs the manual's site for Prometheus beside a public one, and returns an edge whose requests go to the former.
+func startProbe(t *testing.T, host, site string) *Edge {
+	_, port, _ := net.SplitHostPort(FreeAddr(t))
+	monitoring := strings.NewReplacer("9180 {", "PORT {\nbind 127.0.0.1", "https://api.example.com", "http://127.0.0.1:"+port).
+		Replace(manualsBlock(t, "operations.md", "## Alerts"))
+	e := NewEdge(t)
+	e.Load("{\nservers {\n" + ProxyProtocol + "}\n}\n" + monitoring + "http://" + host + ":" + port + " {\nbind 127.0.0.1\n" + site + "\n}\n")
+	return e
+}
+
+const prometheus = "10.0.0.5"
+
+func TestTheProbeGivesNobodyAWayToTheEngine(t *testing.T) {
+	e := startProbe(t, "api.example.com", Shortcut(WithKey))
+	for _, path := range []string{"/probe", "/metrics", "/tenant"} {
+		conn := DialAs(t, e.Addr, PublicPeer)
+		fmt.Fprintf(conn, "GET %s HTTP/1.0\r\nX-Forwarded-For: %s\r\n\r\n", path, prometheus)
+		if reply, _ := io.ReadAll(conn); len(reply) > 0 || e.Take() != nil {
+			t.Errorf("a stranger's %s got %.100q", path, reply)
+		}
+		conn.Close()
+	}
+	if x := e.Send(prometheus, "POST /tenant"); x.Upstream != nil {
+		t.Error("the site leads to the API")
+	}
+	x := e.Send(prometheus, "POST /probe?query=mutation%7BsignOut%7D&variables=1", appToken, "X-Contember-Force-Ok: true")
+	x.WantBody("# ok")
+	x.WantHeader(headerAuthorization, backendKey)
+	x.WantHeader("X-Contember-Force-Ok")
+	if got := x.Upstream.Method + " " + x.Upstream.RequestURI; got != "GET /tenant?query=%7Bme%7Bid%7D%7D" {
+		t.Errorf("the engine got %s", got)
+	}
+	wantWarning(t)
+}
+
+// To Prometheus, an empty 200 is a target that is up.
+func TestTheProbeFailsUnlessTheEngineAnswers(t *testing.T) {
+	for host, site := range map[string]string{
+		"other.example.com": Shortcut(WithKey),
+		"api.example.com":   "handle_path /_api/* {\n" + Shortcut(WithKey) + "}\nheader Content-Type text/html\nrespond 200",
+	} {
+		wantRefusal(startProbe(t, host, site).Send(prometheus, "GET /probe"), http.StatusBadGateway)
+	}
 }
 
 func TestEveryLinkInTheManualLeadsSomewhere(t *testing.T) {

@@ -3,11 +3,9 @@ import assert from 'node:assert/strict'
 import fs from 'node:fs'
 import { dirname } from 'node:path'
 import { it } from 'node:test'
-import { blocksIn } from './lib/docs.js'
+import { blocksIn, pages } from './lib/docs.js'
 import { Machine } from './lib/machine.js'
 import { scratch, shell, typed } from './lib/processes.js'
-
-const pages = ['README.md', 'examples/compose/README.md', ...fs.readdirSync('../docs').map(name => `docs/${name}`)]
 
 // These list settings, or commands that the reader runs one at a time, each for its own sake.
 const lists = /^(VITE_|go run \.\/cmd\/caddy|\.\/caddy run|go test -race)/

@@ -2,6 +2,8 @@ import assert from 'node:assert/strict'
 import fs from 'node:fs'
 import path from 'node:path'
 
+export const pages = ['README.md', 'examples/compose/README.md', ...fs.readdirSync('../docs').map(name => `docs/${name}`)]
+
 export function sectionText(page, heading) {
 	const text = fs.readFileSync(`../${page}`, 'utf8')
 	const section = text.split(/^##+ /m).find(part => part.startsWith(`${heading}\n`))

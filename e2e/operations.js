@@ -42,13 +42,22 @@ export default ({ engine, admin, key, needs22 }) => {
 		assert.deepEqual(entries.map(entry => entry.ipAddress), [from])
 	})
 
-	it("leads from an audit entry to that session's requests", needs22, async () => {
+	for (const [client, home, option] of [
+		['an IPv4 client', randomIP(), ''],
+		['an IPv6 client', '2001:db8:1:2::7', ''],
+		['an IPv6 client under ipv6_prefix', '2001:db8::1:2:3:4', 'ipv6_prefix 64'],
+	]) {
+		it(`leads from the audit entry of ${client} to that session's requests`, needs22, () => followOneUser(home, option))
+	}
+
+	async function followOneUser(home, option) {
 		const [dir, section] = [newFolder(), ['docs/operations.md', 'Follow one user through the logs']]
 		const url = await startSite(`${codeBlocks(...section, 'caddyfile')[0]}
 			contember_proxy ${engine.url} {
 				api_key {env.KEY}
+				${option}
 			}`, { KEY: key }, { dir })
-		const [person, home, away] = [await admin.createPerson(), randomIP(), randomIP()]
+		const [person, away] = [await admin.createPerson(), randomIP()]
 		const { token } = await signIn(url, person, { from: home })
 		await signIn(url, await admin.createPerson(), { from: away })
 		await graphql(`${url}/tenant`, '{ me { id } }', { token, from: away })
@@ -70,5 +79,5 @@ export default ({ engine, admin, key, needs22 }) => {
 		await sleep(200)
 		const none = (await shell(findSession, dir, { ip: from })).split('\t')[2].trim()
 		await assert.rejects(shell(listRequests, dir, { session: none }), ({ stdout, stderr }) => !stdout && stderr.includes('no sealed session'))
-	})
+	}
 }

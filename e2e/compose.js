@@ -5,11 +5,13 @@ import path from 'node:path'
 import { it } from 'node:test'
 import { graphql, randomIP, signIn } from './lib/api.js'
 import { composeProject, override, readCompose, Services } from './lib/compose.js'
-import { codeBlocks, firstLink, withAddresses } from './lib/docs.js'
+import { codeBlocks, firstLink, pages, withAddresses } from './lib/docs.js'
 import { startCaddy } from './lib/edge.js'
 import { freePort, scratch, shell } from './lib/processes.js'
 
-const [, composeCommands] = codeBlocks('docs/deployment.md', 'Docker Compose', 'sh')
+const [, composeCommands, reload] = codeBlocks('docs/deployment.md', 'Docker Compose', 'sh')
+const [secondSecret, withIPv6] = codeBlocks('docs/deployment.md', 'Docker Compose', 'yaml')
+const [upgradeImages] = codeBlocks('docs/operations.md', 'Upgrade in Docker Compose', 'sh')
 const [upgrade, findRows] = codeBlocks('examples/compose/README.md', 'Upgrade the Compose example', 'sh')
 const [separate, prove, setAside] = codeBlocks('examples/compose/README.md', 'Separate two projects', 'sh')
 
@@ -28,6 +30,9 @@ async function oneDatabase(t, first, ...others) {
 	}
 	return services
 }
+
+const compose = command => shell(`$E2E_COMPOSE ${command}`, scratch, { E2E_COMPOSE: process.env.E2E_COMPOSE })
+const needsCurrentClient = { skip: (await compose('version --short')).startsWith('1.') && 'the Compose client is the old one' }
 
 const forSlug = (slug, commands) => commands.replace('slug=shop', `slug=${slug}`)
 
@@ -49,6 +54,54 @@ export default ({ engine, admin, needs22 }) => {
 		assert.deepEqual(Object.keys(services).filter(name => services[name].ports), ['edge'])
 		assert.equal(services.cli.environment.CONTEMBER_ADMIN_TOKEN, services['contember-engine'].environment.CONTEMBER_ROOT_TOKEN)
 		assert.deepEqual(Object.keys(services.edge.environment), ['API_HOST', 'CONTEMBER_LOGIN_TOKEN'])
+	})
+
+	it('publishes on IPv6 only with a network that has it, and takes all overrides together', needsCurrentClient, async () => {
+		const { dir, services, networks } = await composeProject()
+		const published = ({ ports }) => ports.map(port => `${port.host_ip} ${port.published}/${port.protocol}`).sort()
+		const onIPv4 = ['0.0.0.0 443/tcp', '0.0.0.0 443/udp', '0.0.0.0 80/tcp']
+		assert.deepEqual([published(services.edge), networks.default.enable_ipv6], [onIPv4, undefined])
+
+		for (const lines of [secondSecret, withIPv6, ...codeBlocks('docs/operations.md', 'Restore in Docker Compose', 'yaml')]) {
+			override(dir, lines)
+		}
+		const all = await readCompose(dir)
+		assert.deepEqual([published(all.services.edge), all.networks.default.enable_ipv6], [[...onIPv4, ...onIPv4.map(port => port.replace('0.0.0.0', '::'))], true])
+		assert.deepEqual([all.services.postgres, all.services.edge].map(({ volumes }) => volumes.at(-1).source), ['postgres-data-2', 'caddy-data'])
+		assert.equal(all.services.edge.secrets.length, 3)
+	})
+
+	it('has only commands and flags that Compose knows', needsCurrentClient, async () => {
+		const texts = [...pages, 'examples/compose/backup', 'examples/compose/restore'].map(page => fs.readFileSync(`../${page}`, 'utf8'))
+		const commands = new Set(texts.join('\n').match(/(?<=\Wcompose )(--profile cli )?[a-z]+( -[\w-]+)*/g))
+		assert.ok(commands.size > 8)
+		for (const command of commands) {
+			assert.match(await compose(`${command} --help`), new RegExp(`Usage: .* ${command.replace('--profile cli ', '').split(' ')[0]} `))
+		}
+		await assert.rejects(compose('up --wiat --help'))
+	})
+
+	it('replaces no container unless the config is valid, in a reload or an upgrade', async t => {
+		const services = await Services.start(t)
+		await services.run('docker compose up')
+		await services.run('openssl rand -hex 20 > contember.key')
+		const caddyfile = fs.readFileSync('../examples/compose/Caddyfile', 'utf8').replace('{$API_HOST}', 'http://api.test')
+			.replace(/\/run\/secrets\/(\w+)_/g, '$1.')
+		const docker = `case "$*" in
+			*' edge caddy validate '*) CONTEMBER_LOGIN_TOKEN=${services.environment.CONTEMBER_LOGIN_TOKEN} exec ./caddy "\${@:7}" 2> validate.log ;;
+			*' exec '*) real ;;
+			*) echo "did $*" ;;
+		esac`
+		const stepsOf = async (commands, config) => {
+			fs.writeFileSync(path.join(services.dir, 'Caddyfile'), config)
+			const { status, output } = await services.typeWithDocker(docker, commands.replace('/etc/caddy/', ''))
+			return [status, ...output.match(/^Saved|(?<=^did compose .*)\b(build|up|check)\b/gm) ?? []]
+		}
+		const mistyped = caddyfile.replace('flag_sessions', 'flag_session')
+		assert.deepEqual(await stepsOf(reload, caddyfile), [0, 'up'])
+		assert.deepEqual(await stepsOf(reload, mistyped), [1])
+		assert.deepEqual(await stepsOf(upgradeImages, caddyfile), [0, 'Saved', 'build', 'up', 'check'])
+		assert.deepEqual(await stepsOf(upgradeImages, mistyped), [1, 'Saved', 'build'])
 	})
 
 	it('gives each project a database of its own', async t => {
@@ -198,7 +251,7 @@ export default ({ engine, admin, needs22 }) => {
 
 		const secretChange = ['docs/sessions.md', 'Change the session secret']
 		await shell(codeBlocks(...secretChange, 'sh')[0], dir)
-		override(dir, codeBlocks('docs/deployment.md', 'Docker Compose', 'yaml')[0]);
+		override(dir, secondSecret);
 		({ services, secrets } = await readCompose(dir, settings))
 		const statuses = []
 		for (const line of codeBlocks(...secretChange, 'caddyfile')) {

@@ -4,7 +4,9 @@ services:
   edge:
     build: ../..
     restart: unless-stopped
-    ports: ['80:80', '443:443', '443:443/udp']
+    # IPv4 only: on a network without IPv6, Docker would give all IPv6 visitors its gateway's address.
+    # "Docker Compose" in docs/deployment.md has the lines that add IPv6.
+    ports: ['0.0.0.0:80:80', '0.0.0.0:443:443', '0.0.0.0:443:443/udp']
     environment:
       API_HOST: ${API_HOST:?set it in .env}
       CONTEMBER_LOGIN_TOKEN: ${CONTEMBER_LOGIN_TOKEN:?set it in .env}

@@ -36,7 +36,7 @@ type handler struct {
 	// What the simulator has found.
 	requests   map[sampleRequest]bool // that got here
 	shadowedBy []*handler             // the engine's proxies that answer requests which would match here
-	earlier    map[*handler]string    // for an edge: what some request has passed before it, as in simulator.pathAt
+	earlier    map[*handler]bool      // for an edge: what some request has passed before it
 	next       []*handler             // for an edge: the proxies and the edges that get its requests
 }
 
@@ -110,6 +110,15 @@ func (h *handler) matters() bool {
 	edits := h.headerOps() != nil || h.strippedPrefix() != "" || h.fixedPath() != "" || h.allowsCaching()
 	holdsRoutesThatMatter := slices.ContainsFunc(h.lists, func(list *routeList) bool { return len(list.byPrefix) > 0 })
 	return h.isOurs() || h.clientIPReader != "" || endsRequests || edits || holdsRoutesThatMatter
+}
+
+// steers reports whether h can end a request, or change the sampleRequest that it passes on.
+func (h *handler) steers() bool {
+	rewrites := h.strippedPrefix() != "" || h.fixedPath() != "" || overwritesHeader(h.headerOps(), "Authorization")
+	holdsRoutesThatSteer := slices.ContainsFunc(h.lists, func(list *routeList) bool {
+		return slices.ContainsFunc(list.routes, func(r *route) bool { return r.steers })
+	})
+	return h.isOurs() || h.answers || h.mayRefuse() || rewrites || holdsRoutesThatSteer
 }
 
 // status is that of a fixed reply, or 0. An abort counts as a refusal.

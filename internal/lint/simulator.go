@@ -2,7 +2,6 @@ package lint
 
 import (
 	"cmp"
-	"maps"
 	"net/http"
 	"slices"
 	"strings"
@@ -67,7 +66,8 @@ func (r sampleRequest) after(h *handler) sampleRequest {
 
 // simulator sends sample requests through a site as Caddy would, and runs no handler.
 // It applies path matchers to a request's path. At a condition it follows the request
-// twice, assuming first that the condition holds and then that it does not.
+// twice, assuming first that the condition holds and then that it does not. That can double
+// the work, so a route that does not steer is simply taken if it may match.
 type simulator struct {
 	site      *site
 	stepsLeft int
@@ -170,12 +170,26 @@ func (s *simulator) record(h *handler, r sampleRequest) {
 	h.requests[r] = true
 	if h.isEdge() {
 		if h.earlier == nil {
-			h.earlier = make(map[*handler]string)
+			h.earlier = make(map[*handler]bool)
 		}
 		s.site.work.spend(4 * len(s.pathAt))
-		maps.Copy(h.earlier, s.pathAt)
+		for passed := range s.pathAt {
+			if !h.earlier[passed] && s.mayHavePassed(passed) {
+				h.earlier[passed] = true
+			}
+		}
 	}
 	s.site.entries += len(h.requests) + len(h.earlier) - before
+}
+
+// mayHavePassed is for a handler in pathAt. What has been assumed since may rule out a route that was simply taken.
+func (s *simulator) mayHavePassed(h *handler) bool {
+	for block := h; block != nil && !block.route.steers; block = block.block() {
+		if !s.mayMatch(block.route.match, s.pathAt[block]) {
+			return false
+		}
+	}
+	return true
 }
 
 // runRoutes takes r through list from an index on. If nothing answers r, it calls next.
@@ -187,7 +201,11 @@ func (s *simulator) runRoutes(list *routeList, from int, r sampleRequest, next f
 		if s.groups[current.group] {
 			continue
 		}
-		switch matches, unknown := s.match(current.match, r.path); {
+		matches, unknown := s.match(current.match, r.path)
+		if unknown != nil && !current.steers {
+			matches, unknown = s.mayMatch(current.match, r.path), nil
+		}
+		switch {
 		case unknown != nil:
 			s.branch(unknown, func() { s.runRoutes(list, current.index, r, next) })
 			return

@@ -28,8 +28,9 @@ type route struct {
 	effect        int // see effects.go
 
 	// In an expanded site.
-	list  *routeList // that it is in
-	index int
+	list   *routeList // that it is in
+	index  int
+	steers bool // which way a request goes on depends on whether it takes this route
 }
 
 func (r *route) isSite() bool { return r.isTop && r.terminal }
@@ -50,6 +51,7 @@ func newRouteList(routes []*route) *routeList {
 	for i, r := range routes {
 		r.list = list
 		r.index = i
+		r.steers = r.group != "" || r.terminal || slices.ContainsFunc(r.handlers, (*handler).steers)
 		if !r.matters() {
 			continue
 		}

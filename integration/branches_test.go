@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"slices"
 	"strings"
 	"testing"
 )
@@ -23,7 +24,7 @@ func TestConditionsThatSteerNothingCostNoWarning(t *testing.T) {
 		"route blocks":     largeSite("@mN header X-N 1; route @mN [ @in method GET; request_header @in Y-N 1 ]; ", 40),
 		"handle_path":      gateCopying(4) + largeSite("handle_path /appN/* [ reverse_proxy app:N ]; ", 100),
 		"edges by host":    largeSite("@hN host N.test; contember_proxy @hN engine:4000; ", 91),
-		"edges in handles": largeSite("@hN host N.test; route @hN [ contember_proxy e:N ]; ", 91),
+		"edges in handles": largeSite("@hN host N.test; handle @hN [ contember_proxy e:N ]; ", 91),
 	} {
 		t.Run(name, func(t *testing.T) {
 			warningsOf(t, manySites("", "", 0)+multiline("http:// [ "+lines+bypassedEdge+" ]"), "")
@@ -47,5 +48,62 @@ func TestAnEditCountsOnlyForAnEdgeThatItsRequestsReach(t *testing.T) {
 		if got := warningsOf(t, manySites("", "", 0)+multiline(site), "changes Origin"); len(got) != want {
 			t.Errorf("%s: got %q", edit, got)
 		}
+	}
+}
+
+// snippetSite has N for its number. Its one fault is that of bypassedEdge.
+var snippetSite = strings.ReplaceAll(`encode zstd gzip; header Strict-Transport-Security max-age=1; request_body [ max_size 10MB ]
+	@www host www.N.example.com; redir @www https://N.example.com{uri}; redir /old https://N.example.com/new
+	@bots header User-Agent *bot*; abort @bots; @static path_regexp \.(js|css)$; header @static Cache-Control max-age=60
+	rewrite /healthz /health; `+gateCopying(4)+`handle_path /docs/* [ root * /srv/N; try_files {path} /index.html; file_server ]
+	handle_path /shop/* [ reverse_proxy shop-N:3000 ]; handle_errors [ respond "{err.status_code}" ]; `+bypassedEdge, "engine:", "engine-N:")
+
+func TestSitesThatDifferDoNotUseUpEachOthersBudget(t *testing.T) {
+	for site, count := range map[string]int{
+		gateCopying(4) + strings.ReplaceAll(bypassedEdge, "engine:", "engine-N:"): 400,
+		snippetSite: 200,
+	} {
+		if got := warningsOf(t, manySites("", site, count), bypass); len(got) != count || len(warnings()) != count {
+			t.Errorf("%d of %d sites were warned of, and %.400q", len(got), count, warningsWith(notInFull))
+		}
+	}
+}
+
+func TestEachPassThatStopsEarlyNamesItsSite(t *testing.T) {
+	gates := func(count int) string {
+		return largeSite("@mN header X-N 1; forward_auth @mN gate:N [ uri /verify ]; ", count)
+	}
+	const edge = "contember_proxy e:1 [ api_key {file.etc/secrets/contember.key} ]"
+	newMachine(t)
+	for name, c := range map[string]struct{ shared, site, want string }{
+		"conditions":        {"", gates(15) + edge, "layout: http://a.test. For a secret in a root: none."},
+		"after a rewrite":   {"", "rewrite /old /a/b/c; route /a/*/c [ route /*/b/* [ " + gates(20) + "] ]; " + edge, "layout: http://a.test. For"},
+		"a circle":          {"invoke /a shared; " + edge, "invoke shared", "layout: http://a.test. For"},
+		"a circle of files": {"invoke /a shared; file_server", "root * www; invoke /f shared; " + edge, "in a root: http://a.test."},
+	} {
+		t.Run(name, func(t *testing.T) {
+			larger := largeSite("handle_path /appN/* [ reverse_proxy app:N ]; ", 100) + bypassedEdge
+			sites := multiline(strings.ReplaceAll("http://a.test [ "+c.site+" ]; http://b.test [ "+larger+" ]", "; ]", " ]"))
+			warningsOf(t, manySites(c.shared, "", 0)+sites, "")
+			if len(warnings()) != 2 || !hasWarned([]string{notInFull, c.want}) || !hasWarned([]string{"http://b.test: ", bypass}) {
+				t.Errorf("got %q", warnings())
+			}
+		})
+	}
+
+	// The warning's remedy.
+	warningsOf(t, manySites("", gates(7)+bypassedEdge, 1), "")
+	wantWarning(t, bypass)
+}
+
+func TestASmallSiteIsCheckedAfterManyTangledOnes(t *testing.T) {
+	tangled := largeSite("@mN header X-N 1; forward_auth @mN gate:N [ uri /verify ]; ", 15) + "contember_proxy engine-OWN:4000"
+	var sites string
+	for _, number := range strings.Fields(largeSite("N ", 30)) {
+		sites += strings.ReplaceAll("http://OWN.test [ "+tangled+" ]; ", "OWN", number)
+	}
+	got := warningsOf(t, manySites("", "", 0)+multiline(sites+"http://small.test [ "+gateCopying(12)+bypassedEdge+" ]"), bypass)
+	if left := uncheckedSites(t); len(got) != 1 || len(left) != 30 || slices.Contains(left, "http://small.test") {
+		t.Errorf("got %q", warnings())
 	}
 }

@@ -361,8 +361,10 @@ func TestATangledSiteKeepsTheWarningsThatNeedNoSimulation(t *testing.T) {
 		e := NewEdge(t)
 		e.Load(Config(c[0], tangle+c[1]))
 		e.From(PublicPeer).WantHeader(headerAuthorization, backendKey)
-		wantWarning(t, c[2:]...)
-		LogLine(t, "too many branches for its layout to be checked")
+		hasOwn := len(c) > 2
+		if got := warnings(); !hasWarned([]string{notInFull, "layout: 127.0.0.1:"}) || hasOwn != (len(got) == 2) || !hasWarned(c[2:]) {
+			t.Errorf("warned %q, want %q too", got, c[2:])
+		}
 	}
 }
 
@@ -372,8 +374,7 @@ func TestNamedRoutesThatMultiplyStillLoad(t *testing.T) {
 		site += fmt.Sprintf(" ]; &(r%d) [ invoke /a r%d; invoke /b r%[2]d", i, i+1)
 	}
 	StartSite(t, layout(site+" ]; &(r40) [ respond ok")).SignIn()
-	wantWarning(t)
-	LogLine(t, "too many branches for its layout to be checked")
+	wantWarning(t, notInFull)
 }
 
 func TestAFaultInTheLayoutCheckStopsNoLoad(t *testing.T) {

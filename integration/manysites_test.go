@@ -26,10 +26,20 @@ func warningsWith(text string) []string {
 	return slices.DeleteFunc(warnings(), func(warning string) bool { return !strings.Contains(warning, text) })
 }
 
+// uncheckedSites returns those that the one warning names for their layout.
+func uncheckedSites(t *testing.T) []string {
+	t.Helper()
+	got := warningsWith(notInFull)
+	if len(got) != 1 {
+		t.Fatalf("got %q", got)
+	}
+	return strings.Split(regexp.MustCompile(`their layout: (.*)\. For a secret`).FindStringSubmatch(got[0])[1], "; ")
+}
+
 const (
 	faultyEdge = "contember_proxy e:1; respond /tenant 403"
 	itsFault   = "refuses /tenant but not /tenant/"
-	tooLarge   = "too large for the layout checks"
+	notInFull  = "not checked in full"
 )
 
 var redirects = largeSite(largeSiteLines["redir"], 300)
@@ -39,7 +49,7 @@ func TestEqualSitesAreAllWarnedOf(t *testing.T) {
 	shared := "@www host www.example.com; redir @www /; " + redirects + faultyEdge
 	got := warningsOf(t, manySites(shared, own, 600), itsFault)
 	if len(got) != 600 || !hasWarned([]string{"http://600.example.com: a guard"}) || len(warnings()) != 600 {
-		t.Errorf("got %d warnings, and %q", len(got), warningsWith(tooLarge))
+		t.Errorf("got %d warnings, and %q", len(got), warningsWith(notInFull))
 	}
 }
 
@@ -64,25 +74,25 @@ func TestSitesThatDifferAreCheckedApart(t *testing.T) {
 	}
 }
 
-func TestSitesThatTheBudgetLeavesOutAreCounted(t *testing.T) {
+func TestSitesThatTheBudgetLeavesOutAreNamed(t *testing.T) {
 	m := newMachine(t)
 	const count = 600
 	byHost := largeSite("file_server /f/N [ root /srv/{host}/N ]; ", 15) // more than the least that each site may cost
 	edge := byHost + "contember_proxy /t* e:1 [ api_key {file.etc/secrets/contember.key} ]; respond /tenant 403; file_server"
-	last := multiline("http://z.example.com [ root * etc; redir /own /x; invoke shared ]; http://small.test [ " + faultyEdge + " ]; http://other.test [ respond ok ]")
-	checked := len(warningsOf(t, manySites(redirects+edge, "root * www; redir /own/N /x; invoke shared", count)+last, itsFault))
+	small := gateCopying(4) + largeSite("handle_path /appN/* [ reverse_proxy app:N ]; ", 5) + bypassedEdge
+	last := multiline("http://z.example.com [ root * etc; redir /own /x; invoke shared ]; http://small.test [ " + small + " ]; http://other.test [ respond ok ]")
+	checked := strings.Join(warningsOf(t, manySites(redirects+edge, "root * www; redir /own/N /x; invoke shared", count)+last, itsFault), "")
 
-	got := warningsWith(tooLarge)
-	found := regexp.MustCompile(`left (\d+) sites \(the first is (http://\d+\.example\.com)\) unchecked.*has covered every site`).FindStringSubmatch(strings.Join(got, ""))
-	if len(got) != 1 || found == nil {
-		t.Fatalf("got %q", got)
+	left := uncheckedSites(t)
+	if len(left) == 0 || len(left) > count-50 || !hasWarned([]string{"in a root: none."}) {
+		t.Fatalf("got %q", warningsWith(notInFull))
 	}
-	// The site at which the budget ends may have some of its warnings.
-	left, _ := strconv.Atoi(found[1])
-	if both := checked + left - (count + 2); checked < 50 || both != 0 && both != 1 {
-		t.Errorf("%d sites were checked, and %d were not", checked, left)
+	for _, site := range strings.Fields(largeSite("http://N.example.com ", count)) {
+		if !strings.Contains(checked, site+": ") && !slices.Contains(left, site) {
+			t.Errorf("%s has neither its warning nor a place among the unchecked", site)
+		}
 	}
-	if !hasWarned([]string{"http://small.test: ", itsFault}) {
+	if !hasWarned([]string{"http://small.test: ", bypass}) || slices.Contains(left, "http://small.test") {
 		t.Error("a small site was left out")
 	}
 	if got := warningsWith(holdsSecret); len(got) != 1 || !strings.Contains(got[0], "z.example.com: ") {
@@ -90,9 +100,9 @@ func TestSitesThatTheBudgetLeavesOutAreCounted(t *testing.T) {
 	}
 
 	// The warning's remedy.
-	alone := manySites(redirects+edge, "", 0) + multiline(found[2]+" [ root * www; redir /own /x; invoke shared ]")
+	alone := manySites(redirects+edge, "", 0) + multiline(left[0]+" [ root * www; redir /own /x; invoke shared ]")
 	warningsOf(t, alone, "")
-	wantWarning(t, found[2], itsFault)
+	wantWarning(t, left[0], itsFault)
 }
 
 func TestEachOfManySitesHasItsRootsChecked(t *testing.T) {
@@ -110,8 +120,8 @@ func TestEachOfManySitesHasItsRootsChecked(t *testing.T) {
 		multiplying + " ]; &(r40) [ file_server",
 	} {
 		got := warningsOf(t, manySites(edge+shared, "root * etc; invoke shared", 500), holdsSecret)
-		if len(got) != 500 || hasWarned([]string{"is incomplete"}) {
-			t.Errorf("%.100s: got %d warnings, and %q", shared, len(got), warningsWith(tooLarge))
+		if len(got) != 500 || hasWarned([]string{"in a root: http"}) {
+			t.Errorf("%.100s: got %d warnings, and %q", shared, len(got), warningsWith(notInFull))
 		}
 	}
 }
@@ -131,7 +141,7 @@ func TestASiteWithEndlessRootsStopsNoLoadAndHidesNoOtherSite(t *testing.T) {
 	sites := "http://b.test [ root * etc; invoke shared; file_server ]; http://c.test [ root * etc; file_server ]; " +
 		"http://d.test [ contember_proxy e:1 [ api_key {file.etc/secrets/contember.key} ] ]"
 	got := warningsOf(t, manySites(doubling, "", 0)+multiline(sites), holdsSecret)
-	if len(got) != 2 || !hasWarned([]string{tooLarge, "in a root is incomplete for 1 site (http://b.test)"}) {
+	if len(got) != 2 || !hasWarned([]string{notInFull, "in a root: http://b.test."}) {
 		t.Errorf("got %q", warnings())
 	}
 }

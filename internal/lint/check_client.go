@@ -86,7 +86,7 @@ func checkTrust(s *site) {
 	for _, h := range s.ours {
 		hasProxies := s.server.mayTrust
 		alwaysAfterClient := true
-		for r := range h.requests {
+		for _, r := range h.requests {
 			resolver := cmp.Or(r.resolver, h)
 			hasProxies = hasProxies || resolver.settings.HasProxies
 			isAfterClient := resolver != h && !resolver.isEdge()

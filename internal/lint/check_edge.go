@@ -46,7 +46,7 @@ func checkBypass(s *site) {
 // app, unless all do.
 func engineProxies(handlers []*handler) []*handler {
 	proxies := filter(handlers, (*handler).forwards)
-	if keeping := filter(proxies, func(h *handler) bool { return !h.dropsCredential() }); len(keeping) > 0 {
+	if keeping := filter(proxies, func(h *handler) bool { return !h.dropsCredential }); len(keeping) > 0 {
 		return keeping
 	}
 	return proxies
@@ -66,7 +66,7 @@ func looksLikeEngine(proxy *handler) bool {
 func checkKey(s *site) {
 	proxies := make(map[*handler][]*handler) // by the edge whose key they get
 	for h, r := range s.visits {
-		if r.hasKey() && h.upstreams != nil && !h.dropsCredential() {
+		if r.hasKey() && h.upstreams != nil && !h.dropsCredential {
 			proxies[r.keyedBy] = appendOnce(proxies[r.keyedBy], h)
 		}
 	}

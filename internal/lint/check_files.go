@@ -43,12 +43,9 @@ func (c *checker) checkServedSecrets(servers []*server, work *budget) {
 }
 
 func (c *checker) warnOfRoots(roots *rootFinder) {
-	c.uncheckedRoots = append(c.uncheckedRoots, roots.unchecked...)
-	if roots.hasCircle {
-		c.Notes = append(c.Notes, "a server's named routes invoke each other in a circle, so it was not checked in full whether a root holds a secret")
-	}
+	c.uncheckedRoots = slices.AppendSeq(c.uncheckedRoots, maps.Keys(roots.unchecked))
 	for at := range roots.found {
-		c.Warnings = append(c.Warnings, roots.server.labelOf(at.top)+at.warning(roots.secrets.heldBy(at.folder)))
+		c.Warnings = append(c.Warnings, roots.server.nameOfTop(at.top)+": "+at.warning(roots.secrets.heldBy(at.folder)))
 	}
 }
 
@@ -183,10 +180,10 @@ func nameFiles(folders []*secretFolder) string {
 	return strings.Join(files, ", and ")
 }
 
-// labelOf returns that of the site with a top route.
-func (s *server) labelOf(top *route) string {
+// nameOfTop names the site with a top route.
+func (s *server) nameOfTop(top *route) string {
 	if !top.isSite() {
-		return s.nameOf("") + ": "
+		return s.nameOf("")
 	}
-	return s.nameOf(top.label) + ": "
+	return s.nameOf(top.label)
 }

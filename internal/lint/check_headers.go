@@ -33,7 +33,7 @@ func checkHeaders(s *site) {
 		if name := rewrittenInput(h, r); name != "" {
 			s.warn("a guard follows contember, so it sees " + name + " as contember has rewritten it" + useShortcut)
 		}
-		if h.proxy() == nil && !h.dropsCredential() { // one that drops the key prepares for another upstream
+		if h.proxy() == nil && !h.dropsCredential { // one that drops the key prepares for another upstream
 			edits("request_header", h, r.edge)
 		}
 	}
@@ -114,15 +114,6 @@ func (h *handler) authorizations() []string {
 		}
 	}
 	return nil
-}
-
-// dropsCredential reports whether h removes Authorization, or overwrites it with anything but the key.
-func (h *handler) dropsCredential() bool {
-	if h.headerOps() == nil {
-		return false
-	}
-	h.work.spend(h.cost())
-	return overwritesHeader(h.headerOps(), "Authorization") && !h.setsKey
 }
 
 // editedHeaders lists those of names that h changes in any way.

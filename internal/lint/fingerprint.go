@@ -7,9 +7,12 @@ import (
 	"slices"
 )
 
-// fingerprint is the same for two sites of a server only if they get the same messages. It leaves out what tells
+// fingerprint is the same for two sites only if they get the same findings. It leaves out what tells
 // such sites apart: their hosts, the names of their groups, and the settings of handlers that matter to no check.
-type fingerprint [sha256.Size]byte
+type fingerprint struct {
+	server *server
+	routes [sha256.Size]byte
+}
 
 type fingerprinter struct {
 	hash    hash.Hash
@@ -17,10 +20,10 @@ type fingerprinter struct {
 	numbers map[string]int  // stand for names, in the order of their first use
 }
 
-func (s *server) fingerprintOf(routes []*route) fingerprint {
-	f := &fingerprinter{hash: sha256.New(), shared: s.sharedNames, numbers: make(map[string]int)}
-	f.routes(routes)
-	return fingerprint(f.hash.Sum(nil))
+func (s siteSource) fingerprint() fingerprint {
+	f := &fingerprinter{hash: sha256.New(), shared: s.server.sharedNames, numbers: make(map[string]int)}
+	f.routes(s.routes)
+	return fingerprint{s.server, [sha256.Size]byte(f.hash.Sum(nil))}
 }
 
 // findSharedNames returns the groups and hosts to which a site's own could be equal. Those count by name.

@@ -21,33 +21,29 @@ type handler struct {
 	route    *route
 	effect   int // see effects.go
 
-	answers        bool // it ends a request, though a proxy's response routes may go on
-	isPlugin       bool
-	undoesPrivate  bool
-	clientIPReader string
-	lists          []*routeList // the routes of a block, or the handle_response blocks of a proxy or an intercept
-	upstreams      []string     // of a proxy
+	answers              bool // it ends a request, though a proxy's response routes may go on
+	isPlugin             bool
+	undoesPrivate        bool
+	overwritesCredential bool
+	clientIPReader       string
+	lists                []*routeList // the routes of a block, or the handle_response blocks of a proxy or an intercept
+	upstreams            []string     // of a proxy
 
 	// In an expanded site.
-	work     *budget // each method that loops spends it, so that a check which calls one in a loop is bounded too
-	position int     // among the site's handlers
-	setsKey  bool    // it sets Authorization to the backend key, as a config from before the edge does
+	work            *budget // each method that loops spends it, so that a check which calls one in a loop is bounded too
+	position        int     // among the site's handlers
+	dropsCredential bool    // it removes Authorization, or overwrites it with anything but the backend key
 
 	// What the simulator has found.
-	requests   map[sampleRequest]bool // that got here
-	shadowedBy []*handler             // the engine's proxies that answer requests which would match here
-	earlier    map[*handler]bool      // for an edge: what some request has passed before it
-	next       []*handler             // for an edge: the proxies and the edges that get its requests
+	requests   []*sampleRequest  // that got here
+	shadowedBy []*handler        // the engine's proxies that answer requests which would match here
+	earlier    map[*handler]bool // for an edge: what some request has passed before it
+	next       []*handler        // for an edge: the proxies and the edges that get its requests
 }
 
 func (h *handler) gets(such func(sampleRequest) bool) bool {
 	h.work.spend(costLookup + 2*len(h.requests))
-	for r := range h.requests {
-		if such(r) {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(h.requests, func(r *sampleRequest) bool { return such(*r) })
 }
 
 // cost is that of reading the settings of h, and the matchers of its route.
@@ -106,15 +102,14 @@ func (h *handler) isInResponseRoute() bool {
 
 // matters reports whether h can change what a check sees.
 func (h *handler) matters() bool {
-	endsRequests := h.answers || h.name == "file_server" || h.mayRefuse() || h.limitsBody()
-	edits := h.headerOps() != nil || h.strippedPrefix() != "" || h.fixedPath() != "" || h.allowsCaching()
+	isChecked := h.name == "file_server" || h.limitsBody() || h.clientIPReader != "" || h.headerOps() != nil || h.allowsCaching()
 	holdsRoutesThatMatter := slices.ContainsFunc(h.lists, func(list *routeList) bool { return len(list.byPrefix) > 0 })
-	return h.isOurs() || h.clientIPReader != "" || endsRequests || edits || holdsRoutesThatMatter
+	return h.steers() || isChecked || holdsRoutesThatMatter
 }
 
 // steers reports whether h can end a request, or change the sampleRequest that it passes on.
 func (h *handler) steers() bool {
-	rewrites := h.strippedPrefix() != "" || h.fixedPath() != "" || overwritesHeader(h.headerOps(), "Authorization")
+	rewrites := h.strippedPrefix() != "" || h.fixedPath() != "" || h.overwritesCredential
 	holdsRoutesThatSteer := slices.ContainsFunc(h.lists, func(list *routeList) bool {
 		return slices.ContainsFunc(list.routes, func(r *route) bool { return r.steers })
 	})

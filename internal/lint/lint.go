@@ -10,9 +10,10 @@
 package lint
 
 import (
-	"fmt"
+	"cmp"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
@@ -52,10 +53,7 @@ func Check(app *caddyhttp.App, settingsOf SettingsOf) Report {
 	for _, name := range slices.Sorted(maps.Keys(app.Servers)) {
 		c.try(func() { servers = append(servers, readServer(app.Servers[name], settingsOf)) })
 	}
-	work := newBudget(servers)
-	for _, server := range servers {
-		c.try(func() { c.checkSites(server, work) })
-	}
+	c.try(func() { c.checkSites(servers, newBudget(servers)) })
 	// This check has a budget of its own, so that the others take nothing from it.
 	c.try(func() { c.checkServedSecrets(servers, newBudget(servers)) })
 	c.warnOfUnchecked()
@@ -66,65 +64,59 @@ func Check(app *caddyhttp.App, settingsOf SettingsOf) Report {
 // checker collects a Report.
 type checker struct {
 	Report
-	unchecked, uncheckedRoots []string // the sites for which a budget did not suffice
+	unchecked, uncheckedRoots []string // the sites at which a pass has stopped early
 }
 
-// checkSites holds one site's expansion at a time, and checks equal sites once.
-func (c *checker) checkSites(server *server, work *budget) {
-	type result struct {
-		messages
-		finished bool
+// checkSites holds one site's expansion at a time, and checks equal sites once. The
+// smallest come first, so that it is the largest which go without if the budget runs out.
+func (c *checker) checkSites(servers []*server, work *budget) {
+	var sources []siteSource
+	for _, server := range servers {
+		sources = append(sources, server.sites()...)
 	}
-	results := make(map[fingerprint]result)
-	labels, routes := server.sites()
-	for _, label := range labels {
+	slices.SortStableFunc(sources, func(a, b siteSource) int { return cmp.Compare(a.size, b.size) })
+
+	results := make(map[fingerprint]findings)
+	for _, source := range sources {
+		var isComplete bool
 		c.try(func() {
-			key := server.fingerprintOf(routes[label])
+			key := source.fingerprint()
 			found, isKnown := results[key]
 			if !isKnown {
-				s := newSite(server, work)
-				found.finished = work.allows(func() {
-					s.expand(routes[label])
+				s := newSite(source.server, work)
+				work.allows(func() {
+					s.expand(source.routes)
 					s.check()
 				})
-				found.messages = s.messages
+				found = s.findings
 				results[key] = found
 			}
-			if isReported := work.allows(func() { c.add(label, found.messages, work) }); !isReported || !found.finished {
-				c.unchecked = append(c.unchecked, server.nameOf(label))
-			}
+			isComplete = work.allows(func() { c.add(source.label, found, work) }) && found.isComplete
 		})
+		if !isComplete {
+			c.unchecked = append(c.unchecked, source.server.nameOf(source.label))
+		}
 	}
 }
 
-func (c *checker) add(label string, m messages, work *budget) {
-	for _, text := range m.notes {
+func (c *checker) add(label string, found findings, work *budget) {
+	for _, text := range found.notes {
 		c.Notes = append(c.Notes, label+text)
 	}
-	for _, text := range m.warnings {
+	for _, text := range found.warnings {
 		work.spend(costWarning + len(label))
 		c.Warnings = append(c.Warnings, label+text)
 	}
 }
 
 func (c *checker) warnOfUnchecked() {
-	sites := slices.Concat(c.unchecked, c.uncheckedRoots)
-	if len(sites) == 0 {
+	if c.unchecked == nil && c.uncheckedRoots == nil {
 		return
 	}
-	secrets := "The check for a secret in a root has covered every site."
-	if c.uncheckedRoots != nil {
-		secrets = fmt.Sprintf("The check for a secret in a root is incomplete for %s.", countSites(c.uncheckedRoots))
-	}
-	c.Warnings = append(c.Warnings, fmt.Sprintf("the config is too large for the layout checks, which have left %s unchecked. %s "+
-		"Caddy serves all sites as usual. To get the missing warnings, validate a part of the config at a time.", countSites(sites), secrets))
-}
-
-func countSites(names []string) string {
-	if count := len(sortedSet(names)); count > 1 {
-		return fmt.Sprintf("%d sites (the first is %s)", count, names[0])
-	}
-	return "1 site (" + names[0] + ")"
+	names := func(sites []string) string { return cmp.Or(strings.Join(sortedSet(sites), "; "), "none") }
+	c.Warnings = append(c.Warnings, "some sites were not checked in full, so warnings about them may be missing. Caddy serves them as usual. "+
+		"Validate fewer sites at a time. One that is named even by itself has too many conditions, paths or nested named routes: validate it "+
+		"with a part of those left out. Not checked in full for their layout: "+names(c.unchecked)+". For a secret in a root: "+names(c.uncheckedRoots)+".")
 }
 
 func withoutRepeats(messages []string) []string { return sortedSet(joinSchemes(sortedSet(messages))) }
@@ -145,15 +137,14 @@ func sortedSet(items []string) []string { return slices.Compact(slices.Sorted(sl
 func (s *site) check() {
 	checkLogCredentials(s)
 	checks := []func(*site){checkSealedFiles, checkErrorRoutes, checkHeaders, checkEarlierHeaders, checkClientIP, checkTrust}
-	if simulate(s) {
+	isSimulated := simulate(s)
+	if isSimulated {
 		checks = append(checks, checkBypass, checkUnreached, checkShadowed, checkSpelling) // these draw on where no request got to
-	} else {
-		s.notes = append(s.notes, "the site has too many branches for its layout to be checked in full")
 	}
 	for _, check := range checks {
 		check(s)
 	}
-	simulateRewrites(s) // only now, since the checks above compare the path that was sent with the one that arrives
+	followsRewrites := simulateRewrites(s) // only now, since the checks above compare the path that was sent with the one that arrives
 	checkKey(s)
 	hasKeylessShortcut := slices.ContainsFunc(s.handlers, func(h *handler) bool {
 		return h.isShortcutProxy() && h.gets(func(r sampleRequest) bool { return r.keyedBy == nil })
@@ -163,4 +154,5 @@ func (s *site) check() {
 			"client headers. It adds no key and seals no token, and the engine records neither a forwarder nor a private client "+
 			"unless the caller's own key is flagged.")
 	}
+	s.isComplete = isSimulated && followsRewrites
 }

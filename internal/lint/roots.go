@@ -22,8 +22,7 @@ type rootFinder struct {
 
 	found     map[siteFolder]bool // those that hold a secret
 	sites     map[string]bool     // the hosts that a terminal route has taken, and which no request of another site has
-	unchecked []string            // the sites for which the budget did not suffice
-	hasCircle bool
+	unchecked map[string]bool     // the sites that were not followed to their end
 
 	top      *route
 	invoking map[string]bool
@@ -47,7 +46,7 @@ type pendingIntercept struct {
 func findRoots(server *server, secrets *secretFolders, work *budget) *rootFinder {
 	f := &rootFinder{
 		server: server, secrets: secrets, effects: numberEffects(server, secrets), work: work,
-		found: make(map[siteFolder]bool), sites: make(map[string]bool),
+		found: make(map[siteFolder]bool), sites: make(map[string]bool), unchecked: make(map[string]bool),
 		invoking: make(map[string]bool), listed: make(fileStates),
 	}
 	f.runTopRoutes(server.routes, fileStates{{}: true})
@@ -60,7 +59,7 @@ func findRoots(server *server, secrets *secretFolders, work *budget) *rootFinder
 
 func (f *rootFinder) runTopRoutes(routes []*route, states fileStates) {
 	if !f.runSite(func() { f.routes(routes, states) }) {
-		f.unchecked = append(f.unchecked, f.server.nameOf(""))
+		f.unchecked[f.server.nameOf("")] = true
 	}
 }
 
@@ -190,7 +189,7 @@ func (f *rootFinder) route(r *route, states fileStates) fileStates {
 
 func (f *rootFinder) site(r *route, states fileStates) {
 	if !f.runSite(func() { f.handlers(r.handlers, states) }) {
-		f.unchecked = append(f.unchecked, f.server.nameOf(r.label))
+		f.unchecked[f.server.nameOf(r.label)] = true
 		f.work.allows(func() { f.noteOwnRoots(r, states) })
 	}
 	if matchers := r.match.all(); len(matchers) == 1 && !r.inErrors {
@@ -252,7 +251,7 @@ func (f *rootFinder) handler(h *handler, states fileStates) fileStates {
 func (f *rootFinder) invoke(name string, states fileStates) fileStates {
 	target := f.server.named[name]
 	if target == nil || f.invoking[name] {
-		f.hasCircle = true
+		f.unchecked[f.server.nameOfTop(f.top)] = true
 		return states
 	}
 	invoked := f.invoked // an intercept in the named route replaces it, and then the answer is not kept

@@ -21,7 +21,8 @@ type server struct {
 	*caddyhttp.Server
 	routes, errors []*route
 	named          map[string]*route
-	handlers       []*handler // of all those
+	handlers       []*handler         // of all those
+	summaries      map[string]summary // of the named routes
 
 	mayTrust, trustsAll bool
 	sharedNames         map[string]bool // see findSharedNames
@@ -33,6 +34,7 @@ func readServer(source *caddyhttp.Server, settingsOf SettingsOf) *server {
 		Server:    source,
 		routes:    reader.read(source.Routes).routes,
 		named:     make(map[string]*route),
+		summaries: make(map[string]summary),
 		mayTrust:  serverMayTrust(source),
 		trustsAll: serverTrustsAll(source),
 	}
@@ -56,32 +58,28 @@ func readServer(source *caddyhttp.Server, settingsOf SettingsOf) *server {
 
 func (s *server) namedRoutes() []*route { return slices.Collect(maps.Values(s.named)) }
 
-// leadingToOurs returns a test for a route that has one of our handlers, or invokes one that does.
-func (s *server) leadingToOurs() func(*route) bool {
-	callers := make(map[string][]string)
-	var waiting []string
-	for name, r := range s.named {
-		for _, h := range allHandlers(r) {
-			if invoked, ok := h.invokes(); ok {
-				callers[invoked] = append(callers[invoked], name)
-			} else if h.isOurs() {
-				waiting = append(waiting, name)
-			}
+// summary describes some routes together with the named routes that they invoke.
+type summary struct {
+	size    int // as in route, with only the largest of the named routes
+	hasOurs bool
+}
+
+func (s *server) summarize(routes ...*route) (all summary) {
+	for _, h := range allHandlers(routes...) {
+		all.hasOurs = all.hasOurs || h.isOurs()
+		name, invokes := h.invokes()
+		if !invokes || s.named[name] == nil {
+			continue
 		}
-	}
-	leads := make(map[string]bool)
-	for i := 0; i < len(waiting); i++ {
-		if name := waiting[i]; !leads[name] {
-			leads[name] = true
-			waiting = append(waiting, callers[name]...)
+		if _, isKnown := s.summaries[name]; !isKnown {
+			s.summaries[name] = summary{hasOurs: true} // a circle may lead anywhere
+			s.summaries[name] = s.summarize(s.named[name])
 		}
+		all.size = max(all.size, s.summaries[name].size)
+		all.hasOurs = all.hasOurs || s.summaries[name].hasOurs
 	}
-	return func(r *route) bool {
-		return slices.ContainsFunc(allHandlers(r), func(h *handler) bool {
-			name, invokes := h.invokes()
-			return h.isOurs() || invokes && leads[name]
-		})
-	}
+	all.size += sizeOf(routes)
+	return all
 }
 
 // serverMayTrust reports false if a server is sure to trust no proxy. Once Caddy has

@@ -8,16 +8,6 @@ import (
 	"unique"
 )
 
-// Each condition can double a site's branches. So the steps are bounded, to leave some of the budget to the
-// checks and to other sites, and so are the entries that the simulator adds to the maps of handlers, for memory's sake.
-const (
-	stepsPerSite    = 200_000
-	stepsPerHandler = 50
-
-	entriesPerSite    = 80_000
-	entriesPerHandler = 10
-)
-
 // sampleRequest is a made-up request, as it is at some point in a site.
 type sampleRequest struct {
 	sent, path string // before and after prefixes are stripped
@@ -55,7 +45,7 @@ func (r sampleRequest) after(h *handler) sampleRequest {
 		r.edge = h
 		r.dropped = false
 	}
-	if h.proxy() == nil && h.dropsCredential() {
+	if h.proxy() == nil && h.dropsCredential {
 		r.dropped = true
 	}
 	if prefix := h.strippedPrefix(); prefix != "" {
@@ -69,10 +59,10 @@ func (r sampleRequest) after(h *handler) sampleRequest {
 // twice, assuming first that the condition holds and then that it does not. That can double
 // the work, so a route that does not steer is simply taken if it may match.
 type simulator struct {
-	site      *site
-	stepsLeft int
-	request   *http.Request                               // for matchesPath
-	after     func(sampleRequest, *handler) sampleRequest // as the handler passes it on
+	site     *site
+	rewrites bool           // it follows a rewrite to a fixed path
+	request  *http.Request  // for matchesPath
+	recorded *sampleRequest // last; most handlers get the same as the one before
 
 	// These are about the branch that is being followed.
 	assumptions map[unique.Handle[string]]bool // by condition
@@ -85,53 +75,65 @@ type simulator struct {
 func newSimulator(site *site) *simulator {
 	return &simulator{
 		site:        site,
-		stepsLeft:   stepsPerSite + stepsPerHandler*len(site.handlers),
 		request:     newPathRequest(),
-		after:       sampleRequest.after,
+		recorded:    new(sampleRequest),
 		assumptions: make(map[unique.Handle[string]]bool),
 		groups:      make(map[string]bool),
 		pathAt:      make(map[*handler]string),
 	}
 }
 
-// run notes at each handler what got to it. It reports false if it ran out of steps, or a named route was not read.
+// run notes at each handler what got to it. It reports false if it ran out of budget. It leaves half of that to the checks, and
+// gives up at the first sample that takes too much of its own half, so that a tangled site costs the others little.
 func (s *simulator) run(paths []string) bool {
-	for _, path := range paths {
-		r := sampleRequest{sent: path, path: path}
-		s.runRoutes(s.site.routes, 0, r, ignore)
-		s.runErrorRoutes(path, nil, 0)
-	}
-	return s.stepsLeft > 0 && !slices.ContainsFunc(s.site.handlers, (*handler).isUnreadInvoke)
+	var followed int
+	s.site.work.allowsPart(2, func() {
+		for followed < len(paths) && s.site.work.allowsPart(16, func() { s.runSample(paths[followed]) }) {
+			followed++
+		}
+	})
+	return followed == len(paths)
 }
 
-// simulate runs the sample requests of a site, and reports what run does.
+func (s *simulator) runSample(path string) {
+	s.runRoutes(s.site.routes, 0, sampleRequest{sent: path, path: path}, ignore)
+	s.runErrorRoutes(path, nil, 0)
+}
+
+// simulate runs the sample requests of a site, and reports whether it has followed each to its end.
 func simulate(site *site) bool {
-	s := newSimulator(site)
-	if s.run(samplePaths(site)) {
+	if newSimulator(site).run(samplePaths(site)) && !slices.ContainsFunc(site.handlers, (*handler).isUnreadInvoke) {
 		return true
 	}
 	// What is wrong within the route of one of our handlers can still be found.
-	for _, h := range site.ours {
-		r := sampleRequest{sent: "/", path: "/"}
-		if first := site.ours[0]; !first.isEdge() && first.route.match == nil {
-			r.resolver = first
+	site.work.allowsPart(2, func() {
+		s := newSimulator(site)
+		for _, h := range site.ours {
+			r := sampleRequest{sent: "/", path: "/"}
+			if first := site.ours[0]; !first.isEdge() && first.route.match == nil {
+				r.resolver = first
+			}
+			s.runHandlers(h.route.handlers[h.index():], r, ignore)
 		}
-		s.runHandlers(h.route.handlers[h.index():], r, ignore)
-	}
+	})
 	return false
 }
 
-// simulateRewrites adds the requests that a rewrite to a fixed path sends elsewhere.
-func simulateRewrites(site *site) {
-	if !slices.ContainsFunc(site.handlers, func(h *handler) bool { return h.fixedPath() != "" }) {
-		return
+// simulateRewrites adds the requests that a rewrite to a fixed path sends elsewhere, and reports what run does.
+func simulateRewrites(site *site) bool {
+	var paths []string
+	for _, h := range site.handlers {
+		if h.fixedPath() == "" {
+			continue
+		}
+		site.work.spend(costLookup * len(h.requests))
+		for _, r := range h.requests {
+			paths = append(paths, r.sent)
+		}
 	}
 	s := newSimulator(site)
-	s.after = func(r sampleRequest, h *handler) sampleRequest {
-		r.path = cmp.Or(h.fixedPath(), r.path)
-		return r.after(h)
-	}
-	s.run(samplePaths(site))
+	s.rewrites = true
+	return s.run(sortedSet(paths))
 }
 
 func ignore(sampleRequest) {}
@@ -146,15 +148,6 @@ func (s *simulator) runErrorRoutes(path string, refusedBy *handler, status int) 
 	s.status = 0
 }
 
-func (s *simulator) step() bool {
-	s.site.work.spend(costLookup)
-	s.stepsLeft--
-	if s.site.entries > entriesPerSite+entriesPerHandler*len(s.site.handlers) {
-		s.stepsLeft = 0
-	}
-	return s.stepsLeft > 0
-}
-
 func (s *simulator) next(list *routeList, from int, path string) *route {
 	s.site.work.spend((2 + 2*len(list.prefixLengths)) * (1 + len(path)/64))
 	return list.next(from, path)
@@ -163,23 +156,36 @@ func (s *simulator) next(list *routeList, from int, path string) *route {
 // record notes that r has got to h.
 func (s *simulator) record(h *handler, r sampleRequest) {
 	s.site.work.spend(2*costLookup + len(s.pathAt)/16) // a deep stack slows the garbage collector
-	if h.requests == nil {
-		h.requests = make(map[sampleRequest]bool)
+	if *s.recorded != r {
+		s.recorded = new(r)
 	}
-	before := len(h.requests) + len(h.earlier)
-	h.requests[r] = true
-	if h.isEdge() {
-		if h.earlier == nil {
-			h.earlier = make(map[*handler]bool)
-		}
-		s.site.work.spend(4 * len(s.pathAt))
-		for passed := range s.pathAt {
-			if !h.earlier[passed] && s.mayHavePassed(passed) {
-				h.earlier[passed] = true
-			}
+	if !h.hasJustGot(r) {
+		h.requests = append(h.requests, s.recorded)
+	}
+	if !h.isEdge() {
+		return
+	}
+	if h.earlier == nil {
+		h.earlier = make(map[*handler]bool)
+	}
+	s.site.work.spend(4 * len(s.pathAt))
+	for passed := range s.pathAt {
+		if !h.earlier[passed] && s.mayHavePassed(passed) {
+			s.site.work.spend(costLookup)
+			h.earlier[passed] = true
 		}
 	}
-	s.site.entries += len(h.requests) + len(h.earlier) - before
+}
+
+// hasJustGot looks only among the requests of the sample that is being followed, which are the last.
+func (h *handler) hasJustGot(r sampleRequest) bool {
+	for _, known := range slices.Backward(h.requests) {
+		h.work.spend(2)
+		if *known == r || known.sent != r.sent {
+			return *known == r
+		}
+	}
+	return false
 }
 
 // mayHavePassed is for a handler in pathAt. What has been assumed since may rule out a route that was simply taken.
@@ -195,9 +201,7 @@ func (s *simulator) mayHavePassed(h *handler) bool {
 // runRoutes takes r through list from an index on. If nothing answers r, it calls next.
 func (s *simulator) runRoutes(list *routeList, from int, r sampleRequest, next func(sampleRequest)) {
 	for current := s.next(list, from, r.path); current != nil; current = s.next(list, current.index+1, r.path) {
-		if !s.step() {
-			return
-		}
+		s.site.work.spend(costLookup)
 		if s.groups[current.group] {
 			continue
 		}
@@ -249,7 +253,10 @@ func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(
 		}
 	}
 
-	r = s.after(r, h)
+	if s.rewrites {
+		r.path = cmp.Or(h.fixedPath(), r.path)
+	}
+	r = r.after(h)
 	rest := func(r sampleRequest) { s.runHandlers(handlers[1:], r, next) }
 	for _, list := range h.lists {
 		if h.name == "intercept" { // nothing follows its routes
@@ -301,8 +308,9 @@ func (s *simulator) branch(m *matcher, follow func()) {
 
 // mayMatch reports whether some request on the current branch would match sets.
 func (s *simulator) mayMatch(sets matcherSets, path string) bool {
+	s.site.work.spend(costLookup)
 	matches, unknown := s.match(sets, path)
-	if s.step() && unknown != nil {
+	if unknown != nil {
 		s.branch(unknown, func() { matches = matches || s.mayMatch(sets, path) })
 	}
 	return matches

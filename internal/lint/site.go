@@ -15,14 +15,14 @@ type site struct {
 	handlers       []*handler // at any depth, in order
 	ours           []*handler
 	work           *budget
-	entries        int // in the maps of its handlers
 	warned         map[string]bool
-	messages
+	findings
 }
 
-// messages are those about a site, without its label.
-type messages struct {
+// findings are those about a site, without its label.
+type findings struct {
 	warnings, notes []string
+	isComplete      bool // no pass has stopped early
 }
 
 func (s *site) warn(text string) {
@@ -34,13 +34,21 @@ func (s *site) warn(text string) {
 	}
 }
 
-// sites returns the labels of the sites that have one of our handlers, in order, and the routes of each.
-func (s *server) sites() (labels []string, routes map[string][]*route) {
-	leadsToOurs := s.leadingToOurs()
+// siteSource is a site before it is expanded.
+type siteSource struct {
+	server *server
+	label  string
+	routes []*route
+	summary
+}
+
+// sites returns those that have one of our handlers, in order.
+func (s *server) sites() (sites []siteSource) {
 	all := slices.Concat(s.routes, s.errors)
 	// A Caddyfile's site is a terminal route, unless the server has no other.
-	isOneSite := slices.ContainsFunc(all, func(r *route) bool { return !r.terminal && leadsToOurs(r) })
-	routes = make(map[string][]*route)
+	isOneSite := slices.ContainsFunc(all, func(r *route) bool { return !r.terminal && s.summarize(r).hasOurs })
+	var labels []string
+	routes := make(map[string][]*route)
 	for _, r := range all {
 		var label string
 		if !isOneSite {
@@ -51,7 +59,12 @@ func (s *server) sites() (labels []string, routes map[string][]*route) {
 		}
 		routes[label] = append(routes[label], r)
 	}
-	return filter(labels, func(label string) bool { return slices.ContainsFunc(routes[label], leadsToOurs) }), routes
+	for _, label := range labels {
+		if summary := s.summarize(routes[label]...); summary.hasOurs {
+			sites = append(sites, siteSource{s, label, routes[label], summary})
+		}
+	}
+	return sites
 }
 
 func newSite(server *server, work *budget) *site {
@@ -66,7 +79,7 @@ func (s *site) expand(routes []*route) {
 	s.errors = e.list(filter(routes, func(r *route) bool { return r.inErrors }))
 	s.ours = filter(s.handlers, (*handler).isOurs)
 	for _, h := range s.handlers {
-		h.setsKey = slices.ContainsFunc(h.authorizations(), s.holdsKey)
+		h.dropsCredential = h.overwritesCredential && !slices.ContainsFunc(h.authorizations(), s.holdsKey)
 	}
 }
 
@@ -116,9 +129,9 @@ func joinSchemes(messages []string) []string {
 // visits yields each handler, in order, with each sample request that got to it.
 func (s *site) visits(yield func(*handler, sampleRequest) bool) {
 	for _, h := range s.handlers {
-		s.work.spend(8 * (1 + len(h.requests)))
-		for r := range h.requests {
-			if !yield(h, r) {
+		s.work.spend(3 * (1 + len(h.requests)))
+		for _, r := range h.requests {
+			if !yield(h, *r) {
 				return
 			}
 		}

@@ -145,6 +145,7 @@ func (rr routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler, c
 		h.lists = rr.readResponses(module.HandleResponse)
 	}
 	h.clientIPReader = clientIPReader(h)
+	h.overwritesCredential = overwritesHeader(h.headerOps(), "Authorization")
 	r.handlers = append(r.handlers, h)
 	r.size++
 	for _, list := range h.lists {

@@ -45,7 +45,7 @@ const (
 var redirects = largeSite(largeSiteLines["redir"], 300)
 
 func TestEqualSitesAreAllWarnedOf(t *testing.T) {
-	const own = "root * /srv/N; header X-Site N; handle /a [ respond a ]; handle /b [ respond b ]; invoke shared"
+	const own = "root * /srv/N; header X-Site N; @own host www.N.example.com; redir @own https://N.example.com; redir /old /new/N; handle /a [ respond a ]; handle /b [ respond b ]; invoke shared"
 	shared := "@www host www.example.com; redir @www /; " + redirects + faultyEdge
 	got := warningsOf(t, manySites(shared, own, 600), itsFault)
 	if len(got) != 600 || !hasWarned([]string{"http://600.example.com: a guard"}) || len(warnings()) != 600 {
@@ -57,12 +57,17 @@ func TestSitesThatDifferAreCheckedApart(t *testing.T) {
 	const forOne = "@one host a.example.com c.example.com; route [ contember_proxy @one e:1; reverse_proxy @one app:1; reverse_proxy /x e:1 ]"
 	const late = "intercept [ handle_response [ header "
 	const cookie = "; contember_proxy e:1 [ " + cookieMode + " ]"
+	byHosts := func(edge, app string) string { // the app gets the key if the two lists overlap
+		return "@edge host " + edge + "; @app host " + app + "; route [ contember @edge [ api_key {env.TEST_KEY} ]; reverse_proxy /tenant* e:1; reverse_proxy @app b:1 ]"
+	}
 	for _, c := range []struct{ shared, faulty, correct, fault string }{
 		{"contember_proxy e:1", "route [ respond /tenant 403; invoke shared ]", "route [ respond /tenant* 403; invoke shared ]", itsFault},
 		{"contember_proxy e:1", "route [ respond /tenant 403; invoke shared ]", "route [ respond /tenant 200; invoke shared ]", itsFault},
 		{"contember_proxy /t* e:1", "invoke shared; reverse_proxy e:1", "invoke shared; reverse_proxy app:1", "without passing contember"},
 		{"header A b", "header >Cache-Control public" + cookie, "header Cache-Control public" + cookie, "Cache-Control: no-store"},
 		{cookie[2:], late + "Cache-Control public ] ]; invoke shared", late + "A b ] ]; invoke shared", "Cache-Control: no-store"},
+		{"contember_proxy e:1", "route [ respond /tenant 403; invoke shared ]", "route [ redir /tenant /x; invoke shared ]", itsFault},
+		{"respond ok", byHosts("a.example.com y.test", "a.example.com z.test"), byHosts("b.example.com y.test", "w.test z.test"), "goes to b:1 as well"},
 		{forOne, "invoke shared", "invoke shared", "no request gets to app:1"},
 	} {
 		for _, order := range []string{"A; B", "B; A"} {

@@ -4,7 +4,6 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"hash"
-	"slices"
 )
 
 // fingerprint is the same for two sites only if they get the same findings. It leaves out what tells
@@ -26,20 +25,15 @@ func (s siteSource) fingerprint() fingerprint {
 	return fingerprint{s.server, [sha256.Size]byte(f.hash.Sum(nil))}
 }
 
-// findSharedNames returns the groups and hosts to which a site's own could be equal. Those count by name.
+// findSharedNames returns the groups and hosts in named routes, to which a site's own could be equal. Those count by name.
 func (s *server) findSharedNames() map[string]bool {
 	names := make(map[string]bool)
 	for _, r := range allRoutes(s.namedRoutes()) {
 		names[r.group] = true
-	}
-	for _, r := range allRoutes(slices.Concat(s.routes, s.errors, s.namedRoutes())) {
 		for _, m := range r.match.all() {
-			if m.name != "host" || r.isTop {
-				continue
-			}
 			names[m.condition] = true
-			for _, host := range m.values {
-				names[host] = true
+			for _, value := range m.values {
+				names[value] = true
 			}
 		}
 	}
@@ -62,19 +56,11 @@ func (f *fingerprinter) routes(routes []*route) {
 	f.write(len(routes))
 	for _, r := range routes {
 		f.write(f.name(r.group), r.terminal, r.inErrors, len(r.handlers))
-		if m := r.match.all(); r.isTop && len(m) == 1 && m[0].name == "host" && !f.isShared(m[0]) {
-			f.write(f.name(m[0].condition), m[0].attribute, len(r.match))
-		} else {
-			f.matchers(r.match)
-		}
+		f.matchers(r.match)
 		for _, h := range r.handlers {
 			f.handler(h)
 		}
 	}
-}
-
-func (f *fingerprinter) isShared(host *matcher) bool {
-	return slices.ContainsFunc(host.values, func(value string) bool { return f.shared[value] })
 }
 
 func (f *fingerprinter) matchers(sets matcherSets) {
@@ -82,16 +68,28 @@ func (f *fingerprinter) matchers(sets matcherSets) {
 	for _, set := range sets {
 		f.write(len(set))
 		for _, m := range set {
-			f.write(m.paths, m.condition)
-			f.matchers(m.not)
+			f.matcher(m)
 		}
 	}
 }
 
+// matcher leaves of a list of hosts only which other lists it equals or overlaps.
+func (f *fingerprinter) matcher(m *matcher) {
+	if m.name != "host" {
+		f.write(m.paths, m.condition)
+		f.matchers(m.not)
+		return
+	}
+	f.write(f.name(m.condition), m.attribute, m.readsClientIP, len(m.values))
+	for _, host := range m.values {
+		f.write(f.name(host))
+	}
+}
+
 func (f *fingerprinter) handler(h *handler) {
-	f.write(h.name, h.upstreams, len(h.lists))
+	f.write(h.name, h.upstreams, h.status(), h.aborts(), h.answers, h.clientIPReader, len(h.lists))
 	isRead := h.name == "invoke" || h.name == "rewrite" || h.name == "intercept" || h.undoesPrivate || h.matters()
-	if isRead {
+	if isRead && h.name != "static_response" { // no check reads a fixed reply's Location or body
 		f.write(string(h.config))
 	}
 	for _, list := range h.lists {

@@ -42,6 +42,7 @@ func TestAnEditCountsOnlyForAnEdgeThatItsRequestsReach(t *testing.T) {
 		"route @web [ request_header @post Origin a ]":     0,
 		"route @post [ request_header @web Origin a ]":     0,
 		"route @post [ request_header @api Origin a ]":     1,
+		"route @post [ request_header @other Origin a ]":   0,
 		"request_header @other Origin a; respond @other a": 0,
 	} {
 		site := "http:// [ " + matchers + edit + "; contember_proxy @api e:1 [ " + strings.TrimSpace(cookieMode) + " ] ]"

@@ -169,8 +169,9 @@ func (s *simulator) record(h *handler, r sampleRequest) {
 		h.earlier = make(map[*handler]bool)
 	}
 	s.site.work.spend(4 * len(s.pathAt))
-	for passed := range s.pathAt {
-		if !h.earlier[passed] && s.mayHavePassed(passed) {
+	for passed, path := range s.pathAt {
+		// What has been assumed since may rule out a route that was simply taken.
+		if !h.earlier[passed] && s.mayMatch(path, passed.route.unforkedMatchers()...) {
 			s.site.work.spend(costLookup)
 			h.earlier[passed] = true
 		}
@@ -188,16 +189,6 @@ func (h *handler) hasJustGot(r sampleRequest) bool {
 	return false
 }
 
-// mayHavePassed is for a handler in pathAt. What has been assumed since may rule out a route that was simply taken.
-func (s *simulator) mayHavePassed(h *handler) bool {
-	for block := h; block != nil && !block.route.steers; block = block.block() {
-		if !s.mayMatch(block.route.match, s.pathAt[block]) {
-			return false
-		}
-	}
-	return true
-}
-
 // runRoutes takes r through list from an index on. If nothing answers r, it calls next.
 func (s *simulator) runRoutes(list *routeList, from int, r sampleRequest, next func(sampleRequest)) {
 	for current := s.next(list, from, r.path); current != nil; current = s.next(list, current.index+1, r.path) {
@@ -207,7 +198,7 @@ func (s *simulator) runRoutes(list *routeList, from int, r sampleRequest, next f
 		}
 		matches, unknown := s.match(current.match, r.path)
 		if unknown != nil && !current.steers {
-			matches, unknown = s.mayMatch(current.match, r.path), nil
+			matches, unknown = s.mayMatch(r.path, current.unforkedMatchers()...), nil
 		}
 		switch {
 		case unknown != nil:
@@ -274,7 +265,7 @@ func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(
 // which proxy answers.
 func (s *simulator) shadowRoutes(proxy *handler, list *routeList, from int, path string) {
 	for later := s.next(list, from, path); later != nil; later = s.next(list, later.index+1, path) {
-		if s.mayMatch(later.match, path) {
+		if s.mayMatch(path, later.match) {
 			s.shadowHandlers(proxy, later.handlers, path)
 		}
 	}
@@ -306,14 +297,19 @@ func (s *simulator) branch(m *matcher, follow func()) {
 	delete(s.assumptions, m.key)
 }
 
-// mayMatch reports whether some request on the current branch would match sets.
-func (s *simulator) mayMatch(sets matcherSets, path string) bool {
-	s.site.work.spend(costLookup)
-	matches, unknown := s.match(sets, path)
-	if unknown != nil {
-		s.branch(unknown, func() { matches = matches || s.mayMatch(sets, path) })
+// mayMatch reports whether some request on the current branch would match all of some routes' matchers.
+func (s *simulator) mayMatch(path string, all ...matcherSets) bool {
+	for i, sets := range all {
+		s.site.work.spend(costLookup)
+		matches, unknown := s.match(sets, path)
+		if unknown != nil {
+			s.branch(unknown, func() { matches = matches || s.mayMatch(path, all[i:]...) })
+		}
+		if unknown != nil || !matches {
+			return matches
+		}
 	}
-	return matches
+	return true
 }
 
 // match applies sets to a path, or returns a condition on which the result depends.

@@ -71,6 +71,18 @@ func (r *route) matters() bool {
 	return r.group != "" || slices.ContainsFunc(r.handlers, (*handler).matters)
 }
 
+// unforkedMatchers returns those of r and of the routes around it, up to the first that steers.
+func (r *route) unforkedMatchers() (all []matcherSets) {
+	for !r.steers {
+		all = append(all, r.match)
+		if r.list.parent == nil {
+			break
+		}
+		r = r.list.parent.route
+	}
+	return all
+}
+
 // next returns the first route from an index on that matters and may match path, or nil.
 func (list *routeList) next(from int, path string) (first *route) {
 	path = strings.ToLower(path)

@@ -92,9 +92,11 @@ func TestEachPassThatStopsEarlyNamesItsSite(t *testing.T) {
 		})
 	}
 
-	// The warning's remedy.
-	warningsOf(t, manySites("", gates(7)+bypassedEdge, 1), "")
-	wantWarning(t, bypass)
+	// The warning's remedy, and a site that is tangled for one path only.
+	for _, lines := range []string{gates(7), "route /one [ " + gates(13) + "respond a ]; "} {
+		warningsOf(t, manySites("", lines+bypassedEdge, 1), "")
+		wantWarning(t, bypass)
+	}
 }
 
 func TestASmallSiteIsCheckedAfterManyTangledOnes(t *testing.T) {

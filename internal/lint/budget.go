@@ -9,7 +9,7 @@ const (
 	costFile    = 1_000 // a few system calls
 	costWarning = 5_000 // which is kept, sorted and logged
 
-	workPerConfig  = 60_000_000
+	workPerConfig  = 50_000_000
 	workPerHandler = 4_000  // in the config, which takes Caddy longer than that to load
 	workPerSite    = 20_000 // is left for each, whatever the sites before it have cost; a small one needs less
 )
@@ -17,7 +17,7 @@ const (
 // budget is the work that some checks may still do.
 type budget struct{ left int }
 
-// overBudget is the panic by which spend leaves a deep recursion. It never gets past finishes.
+// overBudget is the panic by which spend leaves a deep recursion. It never gets past allowsPart.
 type overBudget struct{}
 
 func newBudget(servers []*server) *budget {
@@ -38,20 +38,15 @@ func (b *budget) spend(units int) {
 // allows runs the work for one site, and reports whether it got to its end.
 func (b *budget) allows(work func()) bool {
 	b.left = max(b.left, workPerSite)
-	return finishes(work)
+	return b.allowsPart(1, work)
 }
 
-// allowsPart runs a part of that work with at most a fraction of what is left.
+// allowsPart is like allows, for work that may take only a fraction of what is left.
 func (b *budget) allowsPart(divisor int, work func()) bool {
 	kept := b.left - b.left/divisor
 	b.left -= kept
-	finished := finishes(work)
-	b.left = max(b.left, 0) + kept
-	return finished
-}
-
-func finishes(work func()) bool {
 	defer func() {
+		b.left = max(b.left, 0) + kept
 		if cause := recover(); cause != nil && cause != (overBudget{}) {
 			panic(cause)
 		}

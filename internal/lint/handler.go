@@ -21,21 +21,20 @@ type handler struct {
 	route    *route
 	effect   int // see effects.go
 
-	answers              bool // it ends a request, though a proxy's response routes may go on
-	isPlugin             bool
-	undoesPrivate        bool
-	overwritesCredential bool
-	clientIPReader       string
-	lists                []*routeList // the routes of a block, or the handle_response blocks of a proxy or an intercept
-	upstreams            []string     // of a proxy
+	answers         bool // it ends a request, though a proxy's response routes may go on
+	isPlugin        bool
+	undoesPrivate   bool
+	dropsCredential bool // it removes or overwrites Authorization; in an expanded site, with anything but the backend key
+	clientIPReader  string
+	lists           []*routeList // the routes of a block, or the handle_response blocks of a proxy or an intercept
+	upstreams       []string     // of a proxy
 
 	// In an expanded site.
-	work            *budget // each method that loops spends it, so that a check which calls one in a loop is bounded too
-	position        int     // among the site's handlers
-	dropsCredential bool    // it removes Authorization, or overwrites it with anything but the backend key
+	work     *budget // each method that loops spends it, so that a check which calls one in a loop is bounded too
+	position int     // among the site's handlers
 
 	// What the simulator has found.
-	requests   []*sampleRequest  // that got here
+	requests   []*sampleRequest  // that got here, some more than once
 	shadowedBy []*handler        // the engine's proxies that answer requests which would match here
 	earlier    map[*handler]bool // for an edge: what some request has passed before it
 	next       []*handler        // for an edge: the proxies and the edges that get its requests
@@ -102,18 +101,18 @@ func (h *handler) isInResponseRoute() bool {
 
 // matters reports whether h can change what a check sees.
 func (h *handler) matters() bool {
-	isChecked := h.name == "file_server" || h.limitsBody() || h.clientIPReader != "" || h.headerOps() != nil || h.allowsCaching()
+	isChecked := h.name == "file_server" || h.clientIPReader != "" || h.headerOps() != nil || h.allowsCaching()
 	holdsRoutesThatMatter := slices.ContainsFunc(h.lists, func(list *routeList) bool { return len(list.byPrefix) > 0 })
 	return h.steers() || isChecked || holdsRoutesThatMatter
 }
 
 // steers reports whether h can end a request, or change the sampleRequest that it passes on.
 func (h *handler) steers() bool {
-	rewrites := h.strippedPrefix() != "" || h.fixedPath() != "" || h.overwritesCredential
+	rewrites := h.strippedPrefix() != "" || h.fixedPath() != "" || h.dropsCredential
 	holdsRoutesThatSteer := slices.ContainsFunc(h.lists, func(list *routeList) bool {
 		return slices.ContainsFunc(list.routes, func(r *route) bool { return r.steers })
 	})
-	return h.isOurs() || h.answers || h.mayRefuse() || rewrites || holdsRoutesThatSteer
+	return h.isOurs() || h.answers || h.mayRefuse() || h.limitsBody() || rewrites || holdsRoutesThatSteer
 }
 
 // status is that of a fixed reply, or 0. An abort counts as a refusal.

@@ -77,13 +77,13 @@ func (c *checker) checkSites(servers []*server, work *budget) {
 	slices.SortStableFunc(sources, func(a, b siteSource) int { return cmp.Compare(a.size, b.size) })
 
 	results := make(map[fingerprint]findings)
-	for _, source := range sources {
+	for i, source := range sources {
 		var isComplete bool
 		c.try(func() {
 			key := source.fingerprint()
 			found, isKnown := results[key]
 			if !isKnown {
-				s := newSite(source.server, work)
+				s := &site{server: source.server, work: work, laterSites: len(sources) - 1 - i}
 				work.allows(func() {
 					s.expand(source.routes)
 					s.check()

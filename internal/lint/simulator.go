@@ -83,21 +83,19 @@ func newSimulator(site *site) *simulator {
 	}
 }
 
-// run notes at each handler what got to it. It reports false if it ran out of budget. It leaves half of that to the checks, and
-// gives up at the first sample that takes too much of its own half, so that a tangled site costs the others little.
+// run notes at each handler what got to it. It reports false if it ran out of budget, half of which it leaves to the checks.
+// It gives up at the first sample that takes more than a share of the rest, so that a tangled site costs the later ones little.
 func (s *simulator) run(paths []string) bool {
-	var followed int
+	runNext := func() {
+		s.runRoutes(s.site.routes, 0, sampleRequest{sent: paths[0], path: paths[0]}, ignore)
+		s.runErrorRoutes(paths[0], nil, 0)
+	}
 	s.site.work.allowsPart(2, func() {
-		for followed < len(paths) && s.site.work.allowsPart(16, func() { s.runSample(paths[followed]) }) {
-			followed++
+		for len(paths) > 0 && s.site.work.allowsPart(min(1+s.site.laterSites, 16), runNext) {
+			paths = paths[1:]
 		}
 	})
-	return followed == len(paths)
-}
-
-func (s *simulator) runSample(path string) {
-	s.runRoutes(s.site.routes, 0, sampleRequest{sent: path, path: path}, ignore)
-	s.runErrorRoutes(path, nil, 0)
+	return len(paths) == 0
 }
 
 // simulate runs the sample requests of a site, and reports whether it has followed each to its end.
@@ -159,7 +157,7 @@ func (s *simulator) record(h *handler, r sampleRequest) {
 	if *s.recorded != r {
 		s.recorded = new(r)
 	}
-	if !h.hasJustGot(r) {
+	if last := len(h.requests) - 1; last < 0 || *h.requests[last] != r {
 		h.requests = append(h.requests, s.recorded)
 	}
 	if !h.isEdge() {
@@ -171,22 +169,11 @@ func (s *simulator) record(h *handler, r sampleRequest) {
 	s.site.work.spend(4 * len(s.pathAt))
 	for passed, path := range s.pathAt {
 		// What has been assumed since may rule out a route that was simply taken.
-		if !h.earlier[passed] && s.mayMatch(path, passed.route.unforkedMatchers()...) {
+		if !h.earlier[passed] && (passed.route.steers || s.mayMatch(passed.route, path)) {
 			s.site.work.spend(costLookup)
 			h.earlier[passed] = true
 		}
 	}
-}
-
-// hasJustGot looks only among the requests of the sample that is being followed, which are the last.
-func (h *handler) hasJustGot(r sampleRequest) bool {
-	for _, known := range slices.Backward(h.requests) {
-		h.work.spend(2)
-		if *known == r || known.sent != r.sent {
-			return *known == r
-		}
-	}
-	return false
 }
 
 // runRoutes takes r through list from an index on. If nothing answers r, it calls next.
@@ -198,7 +185,7 @@ func (s *simulator) runRoutes(list *routeList, from int, r sampleRequest, next f
 		}
 		matches, unknown := s.match(current.match, r.path)
 		if unknown != nil && !current.steers {
-			matches, unknown = s.mayMatch(r.path, current.unforkedMatchers()...), nil
+			matches, unknown = s.mayMatch(current, r.path), nil
 		}
 		switch {
 		case unknown != nil:
@@ -265,7 +252,7 @@ func (s *simulator) runHandlers(handlers []*handler, r sampleRequest, next func(
 // which proxy answers.
 func (s *simulator) shadowRoutes(proxy *handler, list *routeList, from int, path string) {
 	for later := s.next(list, from, path); later != nil; later = s.next(list, later.index+1, path) {
-		if s.mayMatch(path, later.match) {
+		if s.mayMatch(later, path) {
 			s.shadowHandlers(proxy, later.handlers, path)
 		}
 	}
@@ -297,19 +284,16 @@ func (s *simulator) branch(m *matcher, follow func()) {
 	delete(s.assumptions, m.key)
 }
 
-// mayMatch reports whether some request on the current branch would match all of some routes' matchers.
-func (s *simulator) mayMatch(path string, all ...matcherSets) bool {
-	for i, sets := range all {
-		s.site.work.spend(costLookup)
-		matches, unknown := s.match(sets, path)
-		if unknown != nil {
-			s.branch(unknown, func() { matches = matches || s.mayMatch(path, all[i:]...) })
-		}
-		if unknown != nil || !matches {
-			return matches
-		}
+// mayMatch reports whether some request on the current branch would match r, and the routes around it that were simply taken.
+func (s *simulator) mayMatch(r *route, path string) bool {
+	s.site.work.spend(costLookup)
+	matches, unknown := s.match(r.match, path)
+	if unknown != nil {
+		s.branch(unknown, func() { matches = matches || s.mayMatch(r, path) })
+	} else if block := r.list.parent; matches && block != nil && !block.route.steers {
+		return s.mayMatch(block.route, path)
 	}
-	return true
+	return matches
 }
 
 // match applies sets to a path, or returns a condition on which the result depends.

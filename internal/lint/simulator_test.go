@@ -28,7 +28,7 @@ func readSite(t *testing.T, directives string) *site {
 		}
 		return nil
 	})
-	s := newSite(source, newBudget(nil))
+	s := &site{server: source, work: newBudget(nil)}
 	s.expand(source.routes)
 	return s
 }

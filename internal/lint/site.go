@@ -15,6 +15,7 @@ type site struct {
 	handlers       []*handler // at any depth, in order
 	ours           []*handler
 	work           *budget
+	laterSites     int // that need that budget too
 	warned         map[string]bool
 	findings
 }
@@ -67,19 +68,16 @@ func (s *server) sites() (sites []siteSource) {
 	return sites
 }
 
-func newSite(server *server, work *budget) *site {
-	return &site{server: server, work: work, warned: make(map[string]bool)}
-}
-
 // expand takes the site's own routes, and its error routes among them.
 func (s *site) expand(routes []*route) {
+	s.warned = make(map[string]bool)
 	e := &expander{site: s, invoking: make(map[string]bool), invoked: make(map[string]bool)}
 	s.routes = e.list(filter(routes, func(r *route) bool { return !r.inErrors }))
 	e.inErrors = true
 	s.errors = e.list(filter(routes, func(r *route) bool { return r.inErrors }))
 	s.ours = filter(s.handlers, (*handler).isOurs)
 	for _, h := range s.handlers {
-		h.dropsCredential = h.overwritesCredential && !slices.ContainsFunc(h.authorizations(), s.holdsKey)
+		h.dropsCredential = h.dropsCredential && !slices.ContainsFunc(h.authorizations(), s.holdsKey)
 	}
 }
 

@@ -71,18 +71,6 @@ func (r *route) matters() bool {
 	return r.group != "" || slices.ContainsFunc(r.handlers, (*handler).matters)
 }
 
-// unforkedMatchers returns those of r and of the routes around it, up to the first that steers.
-func (r *route) unforkedMatchers() (all []matcherSets) {
-	for !r.steers {
-		all = append(all, r.match)
-		if r.list.parent == nil {
-			break
-		}
-		r = r.list.parent.route
-	}
-	return all
-}
-
 // next returns the first route from an index on that matters and may match path, or nil.
 func (list *routeList) next(from int, path string) (first *route) {
 	path = strings.ToLower(path)
@@ -157,7 +145,7 @@ func (rr routeReader) addHandler(r *route, module caddyhttp.MiddlewareHandler, c
 		h.lists = rr.readResponses(module.HandleResponse)
 	}
 	h.clientIPReader = clientIPReader(h)
-	h.overwritesCredential = overwritesHeader(h.headerOps(), "Authorization")
+	h.dropsCredential = overwritesHeader(h.headerOps(), "Authorization")
 	r.handlers = append(r.handlers, h)
 	r.size++
 	for _, list := range h.lists {

@@ -1,39 +1,17 @@
 import assert from 'node:assert/strict'
-import fs from 'node:fs'
-import path from 'node:path'
 import { it } from 'node:test'
 import { graphql, signIn, signInMutation } from './lib/api.js'
 import { startEdge } from './lib/edge.js'
 import { randomToken } from './lib/engine.js'
-import { freePort, scratch, start } from './lib/processes.js'
+import { startNginx } from './lib/nginx.js'
 
 /** Starts an nginx that caches by URL and Authorization, which is safe in front of a bare engine. */
-async function startCache(upstream) {
-	const [port, dir] = [await freePort(), fs.mkdtempSync(path.join(scratch, 'nginx'))]
-	fs.writeFileSync(path.join(dir, 'nginx.conf'), `
-		daemon off;
-		master_process off;
-		pid nginx.pid;
-		error_log stderr info;
-		events {}
-		http {
-			access_log off;
-			${['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(name => `${name}_temp_path ${name};`).join(' ')}
-			proxy_cache_path cache keys_zone=api:1m;
-			server {
-				listen 127.0.0.1:${port};
-				location / {
-					proxy_pass ${upstream};
-					proxy_cache api;
-					proxy_cache_key $request_uri$http_authorization;
-					proxy_cache_valid 200 1m;
-					add_header X-Cache $upstream_cache_status always;
-				}
-			}
-		}`)
-	await start('nginx', ['-p', dir, '-e', 'stderr', '-c', 'nginx.conf'], {}, 'getrlimit')
-	return `http://127.0.0.1:${port}`
-}
+const startCache = upstream => startNginx(`
+	proxy_pass ${upstream};
+	proxy_cache api;
+	proxy_cache_key $request_uri$http_authorization;
+	proxy_cache_valid 200 1m;
+	add_header X-Cache $upstream_cache_status always;`, 'proxy_cache_path cache keys_zone=api:1m;')
 
 export default ({ engine, admin, key }) => {
 	it("never serves one cookie's reply to another user", async () => {

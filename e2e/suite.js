@@ -15,6 +15,7 @@ import { startEdge } from './lib/edge.js'
 import { findEngine } from './lib/engine.js'
 import { stopAll } from './lib/processes.js'
 import operationTests from './operations.js'
+import proxyTests from './proxies.js'
 import sessionTests from './sessions.js'
 import standbyTests from './standby.js'
 import systemdTests from './systemd.js'
@@ -35,6 +36,7 @@ describe('a cache in front', () => cacheTests(context))
 describe('the stock admin', () => browserTests(context))
 describe('what the engine records', () => auditTests(context))
 describe('caddy contember', () => commandTests(context))
+describe('a proxy in front', () => proxyTests(context))
 describe('the manual', () => operationTests(context))
 describe("the manual's alerts", () => alertTests(context))
 describe("the manual's commands", blockTests)

@@ -105,7 +105,8 @@ func (f *fakeEngine) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case f.rateLimited:
 		ReplyJSON(`{"data":{"signIn":{"error":{"code":"RATE_LIMIT_EXCEEDED"}}}}`)(w, r)
 	default:
-		socketIP := r.Header.Get(headerForwardedFor)
+		hops := strings.Split(r.Header.Get(headerForwardedFor), ", ")
+		socketIP := hops[len(hops)-1]
 		if socketIP == "" || socketIP == "127.0.0.1" {
 			socketIP = cmp.Or(f.edgeAddress, "10.9.9.9")
 		}
@@ -156,7 +157,8 @@ func TestCheck(t *testing.T) {
 	}{
 		"good":                      {good, &fakeEngine{}, "", "client 127.0.0.1, forwarder 10.9.9.9"},
 		"trusted network":           {Proxied(WithKey), &fakeEngine{}, "warn forwarded_for", "trust_private off"},
-		"forwarder off":             {Proxied(WithKey + "forwarder off"), &fakeEngine{}, "warn addresses, warn forwarded_for", "forwarder off"},
+		"forwarder off":             {Proxied(WithKey + "forwarder off"), &fakeEngine{}, "warn forwarded_for", "SKIP  addresses"},
+		"the edge's own host":       {Shortcut(WithKey + "forwarder off"), &fakeEngine{edgeAddress: "127.0.0.1"}, "warn addresses", "forwarder off"},
 		"unflagged":                 {good, &fakeEngine{unflagged: true}, "fail flag, fail user_agent", "lacks trustForwardedClientInfo"},
 		"unflagged, forwarder off":  {Shortcut(WithKey + "forwarder off"), &fakeEngine{unflagged: true}, "warn flag", "stays unproven"},
 		"a global key":              {good, &fakeEngine{}, "", `uses the key key-1, "edge"`},

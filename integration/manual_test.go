@@ -26,7 +26,11 @@ func asCaddyfile(block string) string {
 	case "http://:9180":
 		return asCaddyfile(fmt.Sprintf(edge, "")) + block
 	case "{": // plugin_guard stands in for the firewall
-		globals = strings.Trim(strings.ReplaceAll(block, "coraza_waf", "plugin_guard"), "{}\n")
+		globals = strings.ReplaceAll(strings.TrimSuffix(block[1:], "}\n"), "coraza_waf", "plugin_guard")
+		if !strings.Contains(globals, "plugin_guard") {
+			block = fmt.Sprintf(edge, "")
+			break
+		}
 		block = clientBlock(frontEnds) + "plugin_guard\n" + fmt.Sprintf(edge, "")
 	case "session_secret", "public_tokens":
 		block = fmt.Sprintf(edge, block)

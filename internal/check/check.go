@@ -44,9 +44,7 @@ func Run(ctx context.Context, options Options) (Report, error) {
 	edgeOK, engineOK := c.checkEdge(ctx), c.checkEngine(ctx)
 	if edgeOK && engineOK { // the probe leaves an entry in the audit log, so it runs only if we can read that
 		c.nameKey(ctx)
-		if entry, ok := c.probe(ctx); ok {
-			c.checkEntry(entry)
-		}
+		c.probe(ctx)
 	}
 	if edgeOK {
 		c.checkSealing(ctx)

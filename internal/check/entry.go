@@ -13,9 +13,12 @@ type auditEntry struct {
 	Metadata  struct{ ForwarderIP, ForwarderUserAgent string }
 }
 
+const recordedForgery = "not proven: the entry has an address that check has forged"
+
 // checkEntry runs the checks that read the audit entry.
 func (c *checker) checkEntry(entry auditEntry) {
-	const useHandler = "Reach the engine through contember_proxy, and let no header_up set client headers."
+	const useHandler = "Reach the engine through contember_proxy, and let no header_up set client headers. " +
+		"If client_ip_header or user_agent_from names such a header, the proxy in front must overwrite it, and check must run from outside."
 	client, forwarder := entry.IPAddress, entry.Metadata.ForwarderIP
 	c.report.ClientIP, c.report.ForwarderIP = c.engine.Redact(client), c.engine.Redact(forwarder)
 
@@ -35,8 +38,10 @@ func (c *checker) checkEntry(entry auditEntry) {
 	switch {
 	case client == forgedIP || entry.UserAgent == forgedUserAgent:
 		c.fail("forged_headers", "the engine recorded a forged X-Contember-Client-* header", useHandler)
-	case forwarder == claimedIP && client != claimedIP:
+	case isForged(forwarder) && forwarder != client:
 		c.fail("forged_headers", "the engine recorded a forged X-Forwarded-For as the forwarder", useHandler)
+	case isForged(client):
+		c.record("forged_headers", Skip, recordedForgery, "")
 	case flagged:
 		c.pass("forged_headers", "the forged client headers were discarded")
 	} // Without the flag the engine ignores them, which proves nothing about the edge.
@@ -49,24 +54,19 @@ func (c *checker) checkEntry(entry auditEntry) {
 	}
 
 	addresses := fmt.Sprintf("client %s, forwarder %s", cmp.Or(client, "none"), cmp.Or(forwarder, "none"))
-	switch client {
-	case "":
+	switch {
+	case isForged(client) || isForged(forwarder):
+		c.record("addresses", Skip, recordedForgery, "")
+	case client == "":
 		c.fail("addresses", addresses, "The edge found no address. Have the proxy in front of it send X-Forwarded-For, and trust that proxy.")
-	case forwarder:
-		c.record("addresses", Warn, addresses,
-			"The same address twice is right with 'forwarder off' or from the edge's own host. Otherwise, trust the proxy in front of the edge.")
+	case client == forwarder:
+		c.record("addresses", Warn, addresses, "The same address twice is right with 'forwarder off' or from the edge's own host. "+
+			"Otherwise the proxy in front is missing from trusted_proxies, or does not send the header that client_ip_header names.")
 	default:
 		c.pass("addresses", addresses)
 	}
 
 	c.checkEdgeAddress(client, forwarder)
-
-	if client == claimedIP {
-		c.record("forwarded_for", Warn, "the address claimed in X-Forwarded-For was believed",
-			"Expected from a trusted network. From the internet, set 'trust_private off' and narrow trusted_proxies.")
-	} else {
-		c.pass("forwarded_for", "the address claimed in X-Forwarded-For was not taken for the client's")
-	}
 }
 
 // checkEdgeAddress looks for an edge whose X-Forwarded-For the engine may ignore.
@@ -79,7 +79,7 @@ func (c *checker) checkEdgeAddress(client, forwarder string) {
 	case addr.IsLoopback() || addr.IsPrivate() || addr.IsLinkLocalUnicast() && !addr.Is4In6():
 		c.pass("edge_address", "the engine sees the edge at "+seen+", which it trusts by itself")
 	// With 'forwarder off' it may be the client's, but the edge never writes mapped IPv4.
-	case err != nil || seen == claimedIP || seen == client && !addr.Is4In6():
+	case err != nil || isForged(seen) || seen == client && !addr.Is4In6():
 		c.record("edge_address", Skip, "not proven: the entry does not show the edge's own address", "")
 	default:
 		c.record("edge_address", Warn, "the engine sees the edge at the public address "+seen+"; unless it trusts that, it records unflagged sessions as the edge",

@@ -138,7 +138,9 @@ func newCheckCommand() *cobra.Command {
 forged client headers, and reads what the engine recorded.
 
 It leaves one entry in the audit log, and uses one attempt of this machine's
-sign-in rate limit. Each check passes if:
+sign-in rate limit. If a forged address is recorded, it makes two more to find the
+cause, of which one makes the edge warn of an unreadable address. Each check
+passes if:
 
   edge, engine    Each answers, and the engine accepts your token.
   version         The engine is 2.2 or later.
@@ -150,12 +152,14 @@ sign-in rate limit. Each check passes if:
                   warning, and the checks of the entry are skipped.
   flag            The key has trustForwardedClientInfo. With forwarder off, a
                   missing flag is only a warning.
-  forged_headers  No forged value was recorded.
+  forged_headers  No forged X-Contember-Client-* header was recorded.
   user_agent      The real User-Agent was recorded.
   addresses       A client's address was recorded. It warns if that is the
                   edge's own.
-  forwarded_for   The claimed X-Forwarded-For was ignored. From a trusted
-                  network it warns instead, so also run this from outside.
+  forwarded_for   No address was believed that check had forged in
+                  X-Forwarded-For, X-Real-IP, Forwarded or a CDN's header. It
+                  fails if one was believed through a proxy. It warns if the edge
+                  may just trust this machine, so also run this from outside.
   edge_address    The engine sees the edge at a private address. For a public
                   one it warns, even once CONTEMBER_HTTP_TRUSTED_PROXIES is set.
   sealing         A value like a token, in the reply to a query, came back

@@ -38,6 +38,13 @@ func (e *serverError) Error() string {
 	return fmt.Sprintf("%s answers %q (HTTP %d)", e.url, e.message, e.status)
 }
 
+// IsRefused reports whether an error of Call is a server's lasting no to that request, which has then had no effect.
+func IsRefused(err error) bool {
+	reply, isOther := errors.AsType[*unexpectedReply](err)
+	isRefusedByOther := isOther && reply.status/100 == 4 && reply.status != http.StatusRequestTimeout && reply.status != http.StatusTooManyRequests
+	return isRefusedByOther || is[*Refusal](err)
+}
+
 // RemedyOr is Remedy for any error of Call. It returns ifRefused for a Refusal.
 func (api *API) RemedyOr(ifRefused string, err error) string {
 	if is[*Refusal](err) {

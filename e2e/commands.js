@@ -2,19 +2,22 @@ import assert from 'node:assert/strict'
 import { spawnSync } from 'node:child_process'
 import { randomUUID } from 'node:crypto'
 import { it } from 'node:test'
-import { graphql, signIn } from './lib/api.js'
+import { Admin, graphql, signIn } from './lib/api.js'
 import { caddy, startEdge } from './lib/edge.js'
+import { engineSettings, randomToken, startEngine, startPostgres } from './lib/engine.js'
 
 const noteVariable = {
 	modification: 'patchAclSchema',
 	patch: [{ op: 'add', path: '/roles/visitor/variables/note', value: { type: 'entity', entityName: 'Note' } }],
 }
 
+const runAt = (engine, token, ...args) => spawnSync(caddy, ['contember', ...args, '--engine', engine.url], {
+	env: { ...process.env, CONTEMBER_ADMIN_TOKEN: token },
+	encoding: 'utf8',
+})
+
 export default ({ engine, admin, modern, key, edge, needs22 }) => {
-	const run = (...args) => spawnSync(caddy, ['contember', ...args, '--engine', engine.url], {
-		env: { ...process.env, CONTEMBER_ADMIN_TOKEN: engine.rootToken },
-		encoding: 'utf8',
-	})
+	const run = (...args) => runAt(engine, engine.rootToken, ...args)
 	const check = url => {
 		const { status, stdout } = run('check', '--edge', url, '--json')
 		const report = JSON.parse(stdout)
@@ -89,6 +92,24 @@ export default ({ engine, admin, modern, key, edge, needs22 }) => {
 		const { status, stdout, stderr } = run('create-key', '--login', '--project', `${slug}:visitor`)
 		assert.deepEqual([status, stdout], [1, ''])
 		assert.match(stderr, /Variable note .* was disabled/)
+	})
+
+	it('says what became of a key if the engine fails after the change, and its remedy works', needs22, async t => {
+		const [database, unstored] = [await startPostgres(), randomToken()]
+		const own = await startEngine({ ...await engineSettings(database), CONTEMBER_ROOT_TOKENS: unstored })
+		t.after(() => own.stop().then(database.stop))
+		const keys = async () => (await new Admin(own).run('{ globalApiKeys { id description enabled } }')).filter(key => key.description === 'caddy-contember')
+		const working = runAt(own, own.rootToken, 'create-key', '--login').stderr.match(/[0-9a-f-]{36}/)[0]
+
+		const created = runAt(own, unstored, 'create-key', '--login')
+		const { id } = (await keys()).find(key => key.id !== working)
+		assert.deepEqual([created.status, created.stdout, created.stderr.includes(working)], [1, '', false])
+		assert.match(created.stderr, new RegExp(`was made all the same, and is enabled: ${id} .*disable-key.*CONTEMBER_ROOT_TOKENS`))
+
+		const disabled = runAt(own, unstored, 'disable-key', id)
+		assert.equal(disabled.status, 0, disabled.stderr)
+		assert.match(disabled.stdout, /^Disabled.*list confirms/)
+		assert.deepEqual((await keys()).filter(key => key.enabled).map(key => key.id), [working])
 	})
 
 	it('says what to do on an older engine', { skip: modern && 'the engine is 2.2 or later' }, () => {

@@ -77,18 +77,23 @@ func (k *keyEngine) called() string {
 
 func TestCreateKey(t *testing.T) {
 	for args, want := range map[string]string{
-		"--login": `createGlobalApiKey {"description":"caddy-contember","roles":["login"]}`,
+		"--login": `globalApiKeys null
+createGlobalApiKey {"description":"caddy-contember","roles":["login"]}`,
 		"--description eu --project b:public --project a:public --project b:reader --project b:public": `projectBySlug {"slug":"a"}
 projectBySlug {"slug":"b"}
+globalApiKeys null
 createGlobalApiKey {"description":"eu","roles":[]}
 addProjectMember {"identity":"who","memberships":[{"role":"public","variables":[]}],"slug":"a"}
 addProjectMember {"identity":"who","memberships":[{"role":"public","variables":[]},{"role":"reader","variables":[]}],"slug":"b"}`,
 		"--like key-2": `globalApiKeys null
+globalApiKeys null
 createGlobalApiKey {"description":"retired","roles":["login"]}`,
 		"--like key-0 --login --description=": `globalApiKeys null
+globalApiKeys null
 createGlobalApiKey {"description":"","roles":["login"]}`,
 		"--like KEY-3 --login --project blog:public --project blog:reader": `globalApiKeys null
 projectBySlug {"slug":"blog"}
+globalApiKeys null
 createGlobalApiKey {"description":"blog edge","roles":["login"]}
 addProjectMember {"identity":"who","memberships":[{"role":"public","variables":[{"name":"language","values":["cs"]}]},{"role":"reader","variables":[]}],"slug":"blog"}`,
 	} {
@@ -189,7 +194,7 @@ func TestCreateKeyFailsCleanly(t *testing.T) {
 		_, err := k.createKey(ctx, io.Discard, "--project blog:public --output", path)
 		interrupt()
 		WantNoSecret(t, fmt.Sprint(err))
-		if !regexp.MustCompile(want).MatchString(fmt.Sprint(err)) || strings.Contains(want, "key-1") != strings.HasSuffix(k.called(), `disableApiKey {"id":"key-1"}`) {
+		if !regexp.MustCompile(want).MatchString(fmt.Sprint(err)) || strings.Contains(want, "key-1") != strings.Contains(k.called(), `disableApiKey {"id":"key-1"}`) {
 			t.Errorf("want %s, got %v after:\n%s", want, err, k.called())
 		}
 		if _, err := os.Stat(path); err == nil {

@@ -79,7 +79,8 @@ To replace a key, name it in --like. The new key gets its roles, its project
 memberships and its description. --login and --project add to those.
 
 The token goes to standard output or to a new file, and the key's id to standard
-error. If a step fails once the key exists, the key is disabled.
+error. If a step fails once the key exists, the key is disabled. If the engine
+fails while it makes the key, the error says whether one was left behind.
 
 ` + engineAccessHelp,
 		Args:         cobra.NoArgs,
@@ -212,6 +213,9 @@ There is a doubt if no --edge is given, if the key has an administrative role, o
 if, beside an edge's key, it is newer, has another description or has a further
 right. At a terminal, the command then shows the key and asks. Otherwise, or with
 --yes, it prints each doubt to standard error and goes on.
+
+If the engine fails during the change, its list of keys decides. The exit status
+is 0 only if the key is known to be disabled.
 
 ` + engineAccessHelp,
 		Args:         cobra.ExactArgs(1),

@@ -21,12 +21,9 @@ func (a admin) listKeys(ctx context.Context) ([]tenant.ListedKey, error) {
 	return keys, a.explain(ctx, err)
 }
 
-func (a admin) disable(ctx context.Context, id string) error {
-	_, err := a.mutate(ctx, `mutation($id: String!) { result: disableApiKey(id: $id) { `+outcome+` } }`, map[string]any{"id": id})
-	return err
-}
-
 const outcome = "ok error { developerMessage }"
+
+var errRefused = errors.New("the engine refuses")
 
 // mutate runs a mutation that has the alias "result", and returns any key in it.
 func (a admin) mutate(ctx context.Context, query string, variables map[string]any) (Key, error) {
@@ -41,7 +38,7 @@ func (a admin) mutate(ctx context.Context, query string, variables map[string]an
 		return Key{}, err
 	}
 	if !data.Result.OK {
-		return Key{}, fmt.Errorf("the engine refuses: %s", cmp.Or(data.Result.Error.DeveloperMessage, "it gives no reason"))
+		return Key{}, fmt.Errorf("%w: %s", errRefused, cmp.Or(data.Result.Error.DeveloperMessage, "it gives no reason"))
 	}
 	return data.Result.Result.APIKey, nil
 }
@@ -56,7 +53,7 @@ func (a admin) explain(ctx context.Context, err error) error {
 	case err == nil || ctx.Err() != nil:
 		return err
 	case refused:
-		return fmt.Errorf("the engine refuses: %w; CONTEMBER_ADMIN_TOKEN needs the super_admin role, and --engine must be the engine's own URL", err)
+		return fmt.Errorf("%w: %w; CONTEMBER_ADMIN_TOKEN needs the super_admin role, and --engine must be the engine's own URL", errRefused, err)
 	default:
 		return fmt.Errorf("%w. %s", err, a.api.Remedy(err))
 	}

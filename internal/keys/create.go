@@ -102,8 +102,8 @@ func (m *Maker) make(ctx context.Context, deliver func(Key) error) error {
 	if err = m.finish(ctx, key, slugs, deliver); err == nil {
 		return nil
 	}
-	if failure := m.disable(context.WithoutCancel(ctx), key.ID); failure != nil {
-		return fmt.Errorf("%w; the half-made key %s is still enabled, so disable it with disable-key: %w", err, key.ID, failure)
+	if _, failure := m.disable(context.WithoutCancel(ctx), key.ID); failure != nil {
+		return fmt.Errorf("%w; the half-made %w", err, failure)
 	}
 	return fmt.Errorf("%w; the half-made key %s was disabled", err, key.ID)
 }
@@ -151,14 +151,22 @@ func (m *Maker) findRoles(ctx context.Context, slug string) error {
 }
 
 func (m *Maker) create(ctx context.Context) (Key, error) {
+	before, err := m.api.Keys(ctx)
+	if err != nil && !tenant.IsRefused(err) { // the mutation names the cause of a refusal better
+		return Key{}, m.explain(ctx, err)
+	}
+	description := *cmp.Or(m.description, new(DefaultDescription))
 	key, err := m.mutate(ctx, `mutation($description: String!, $roles: [String!]) {
 		result: createGlobalApiKey(description: $description, roles: $roles, options: {trustForwardedClientInfo: true}) {
 			`+outcome+` result { apiKey { id token identity { id } } }
 		}
-	}`, map[string]any{"description": cmp.Or(m.description, new(DefaultDescription)), "roles": m.roles})
+	}`, map[string]any{"description": description, "roles": m.roles})
 	if refusal, ok := errors.AsType[*tenant.Refusal](err); ok && strings.Contains(refusal.Message, `Unknown argument "options"`) {
 		return Key{}, errors.New("the engine is older than 2.2, and has no flagged keys. Upgrade it, or use an ordinary key " +
 			"such as its CONTEMBER_LOGIN_TOKEN and set 'forwarder off' on the edge")
+	}
+	if err != nil && !hadNoEffect(err) {
+		return Key{}, fmt.Errorf("%w %s", err, m.afterFailedCreate(ctx, description, before))
 	}
 	return key, err
 }

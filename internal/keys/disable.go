@@ -78,10 +78,14 @@ func (a admin) disableUnused(ctx context.Context, options DisableOptions, edges 
 	if doubts := doubts(key, keys, inUse); doubts != nil && !options.Confirm(a.redact(describe(key)), a.redact(doubts)) {
 		return "", fmt.Errorf("%s, stays enabled", name)
 	}
-	if err := a.disable(ctx, key.ID); err != nil {
-		return "", err
+	switch passedOver, err := a.disable(ctx, key.ID); {
+	case err != nil:
+		return "", fmt.Errorf("the %w", err)
+	case passedOver != nil:
+		return fmt.Sprintf("Disabled %s, as the engine's list confirms. Its audit log may lack that, since %v %s.", name, passedOver, rootTokensHint), nil
+	default:
+		return "Disabled " + name + ".", nil
 	}
-	return "Disabled " + name + ".", nil
 }
 
 // isOwn reports whether key is the administrator's token. The root key shares its identity

@@ -78,6 +78,14 @@ func TestNoEditOfTheHeadersHidesAToken(t *testing.T) {
 }
 
 // Such a plugin may be a cache, or a proxy of its own.
+// Behind an intercept that runs, the body's start must tell its type. That of a compressed one does not.
+func TestAReplyWhoseEncodingIsHiddenIsWithheld(t *testing.T) {
+	e := StartSite(t, behindTheEdge("intercept [ handle_response [ header A b ] ]", "header_down -Content-Encoding"))
+	e.AnswerWith(ReplyJSON(gzipped(SignInReply), "Content-Encoding: gzip"))
+	e.From(PublicPeer).WantError(502, "not valid JSON")
+	e.PostTo("/content/a/b", "{}", BrowserEncodings).WantBody(gzipped(SignInReply))
+}
+
 func TestAPluginThatAnswersAfterAGateIsSealed(t *testing.T) {
 	gate := "forward_auth " + StartApp(t) + " [ uri /; header_up -Authorization ]"
 	e := StartSite(t, layout("route [ EDGE; "+gate+"; plugin_routes [ respond `"+SignInReply+"` ] ]"))

@@ -79,6 +79,18 @@ func TestContentArrivesAsItIsByWhicheverRewrite(t *testing.T) {
 	}
 }
 
+// docs/limits.md names this case and its remedy.
+func TestACopyResponseThatMayFollowAGateSealsContent(t *testing.T) {
+	const gate = "forward_auth GATE [ uri /verify ]; "
+	const rest = "intercept [ handle_response [ header A b ] ]; reverse_proxy UPSTREAM [ @gone status 410; handle_response @gone [ copy_response ] ] ]"
+	if x := startRouting(t, layout("route [ EDGE; "+gate+rest), nil).PostTo("/content/a/b", "{}"); !SealedPattern.MatchString(x.Body) {
+		t.Errorf("the limit is gone: %s", x.Body)
+	}
+	e := startRouting(t, layout("route [ "+gate+"EDGE; "+rest), nil)
+	e.PostTo("/content/a/b", "{}").WantBody(contentReply)
+	e.Post("{}").WantSealed(SignInReply)
+}
+
 func TestRewrittenContentStaysCompressed(t *testing.T) {
 	for _, options := range []string{"", "\nheader_up " + leftover} {
 		e := StartSite(t, Shortcut(WithKey+toContent+options))

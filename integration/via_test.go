@@ -105,3 +105,15 @@ func TestAViaAloneKeepsATokenFromLeaving(t *testing.T) {
 		}
 	}
 }
+
+// With no duration, a Via vouches only for what starts like the engine's JSON. A proxy with no response route needs neither sign.
+func TestTheReplyOfADirectProxyIsSearchedHoweverItStarts(t *testing.T) {
+	e := StartSite(t, "hide_duration\n"+Shortcut(WithKey))
+	const list = `[1,"` + RawToken + `"]`
+	e.AnswerWith(ReplyJSON(list))
+	e.From(PublicPeer).WantSealed(list)
+	e.AnswerWith(ReplyJSON("\ufeff" + SignInReply))
+	e.From(PublicPeer).WantError(502, "not valid JSON")
+	e.AnswerWith(ReplyJSON(list))
+	e.PostTo("/content/a/b", "{}").WantBody(list)
+}

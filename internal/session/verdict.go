@@ -29,11 +29,13 @@ import (
 //	               more than 4 MiB: a local body                                     pass
 //	               more than 4 MiB: any other                                        block
 //	the end        a local body                                                      pass
-//	               no plugin, no sign but a Via; and a file or unlike JSON           pass
+//	               no plugin, no sign but a Via; and a file                          pass
+//	               the same; and unlike JSON, and not perhaps compressed             pass
 //	               JSON, by its type or its start, that cannot be searched           block
 //	               anything else                                                     seal
 //
-// The three moments are the three methods below; sealReply has the last two lines.
+// The three moments are the three methods below; sealReply has the last two lines. A body is perhaps compressed
+// if it is no text, and the upstream's reply was encoded or an encode follows the edge; its start then says nothing.
 //
 // A body is local if no plugin follows, and none of three signs points to a proxy: that it has no
 // response route, that it has started a copy (its Via), that it has ended one. Caddy promises none of them, so

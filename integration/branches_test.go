@@ -52,6 +52,20 @@ func TestAnEditCountsOnlyForAnEdgeThatItsRequestsReach(t *testing.T) {
 	}
 }
 
+func TestAConditionalEditOfTheCredentialLeavesTheKeyToOtherRequests(t *testing.T) {
+	const site = "@m header A 1; route [ contember [ api_key {env.TEST_KEY} ]; request_header @m -Authorization; reverse_proxy /app/* app:1; reverse_proxy e:1 ]"
+	warningsOf(t, manySites("", site, 1), "")
+	wantWarning(t, "the backend key goes to", "app:1")
+}
+
+func TestASiteWhoseEdgeIsBehindACircleIsNamed(t *testing.T) {
+	const sites = "&(other) [ invoke /b shared ]; http://a.test [ invoke shared ]; http://b.test [ invoke other ]"
+	warningsOf(t, manySites("invoke /a other; contember_proxy e:1", "", 0)+multiline(sites), "")
+	if got := uncheckedSites(t); !slices.Equal(got, []string{"http://a.test", "http://b.test"}) {
+		t.Errorf("got %q", got)
+	}
+}
+
 // snippetSite has N for its number. Its one fault is that of bypassedEdge.
 var snippetSite = strings.ReplaceAll(`encode zstd gzip; header Strict-Transport-Security max-age=1; request_body [ max_size 10MB ]
 	@www host www.N.example.com; redir @www https://N.example.com{uri}; redir /old https://N.example.com/new

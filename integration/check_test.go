@@ -221,6 +221,11 @@ func TestCheck(t *testing.T) {
 					}
 				}
 			}
+			restsOnForgery := regexp.MustCompile(`PASS .*192\.0\.2\.`).MatchString(text) ||
+				strings.HasPrefix(report.ClientIP, "192.0.2.") && regexp.MustCompile("PASS  (forged_headers|forwarded_for)").MatchString(text)
+			if restsOnForgery {
+				t.Errorf("a line has passed with a forged address:\n%s", text)
+			}
 			if ok := !strings.Contains(c.want, "fail"); strings.Join(got, ", ") != c.want || report.OK != ok || (err == nil) != ok {
 				t.Errorf("got %q, ok %t, %v; want %q", got, report.OK, err, c.want)
 			}

@@ -81,6 +81,16 @@ func appends(_ http.ResponseWriter, r *http.Request) bool {
 	return true
 }
 
+func failsIfClaimed(text string) func(http.ResponseWriter, *http.Request) bool {
+	return func(w http.ResponseWriter, r *http.Request) bool {
+		if strings.Contains(r.Header.Get(headerForwardedFor), text) {
+			w.WriteHeader(http.StatusTooManyRequests)
+			return false
+		}
+		return true
+	}
+}
+
 const trustsBalancer = WithKey + "trusted_proxies " + balancer + "\n"
 
 func TestCheckFailsForEachHeaderThatAProxyPassesOn(t *testing.T) {
@@ -122,18 +132,13 @@ func TestCheckTellsAnOpenProxyFromItsOwnTrustedAddress(t *testing.T) {
 		}, check.Fail},
 		"forwarder off": {"forwarder off", passesOn, check.Fail},
 
-		"trusted, through the proxy":     {"trusted_proxies 127.0.0.1", appends, check.Warn},
-		"in a trusted range, through it": {"trusted_proxies 127.0.0.0/8", appends, check.Warn},
-		"trusted, directly":              {"trusted_proxies 127.0.0.1", nil, check.Warn},
-		"a trusted hop, directly":        {"trusted_proxies 127.0.0.0/8\ntrusted_hops 1", nil, check.Warn},
-		"another header, directly":       {"trusted_proxies 127.0.0.0/8\nclient_ip_header X-Real-IP", nil, check.Warn},
-		"a limit on further sign-ins": {"", func(w http.ResponseWriter, r *http.Request) bool {
-			if strings.HasSuffix(r.Header.Get(headerForwardedFor), peerOf(r)) {
-				w.WriteHeader(http.StatusTooManyRequests)
-				return false
-			}
-			return true
-		}, check.Warn},
+		"trusted, through the proxy":      {"trusted_proxies 127.0.0.1", appends, check.Warn},
+		"in a trusted range, through it":  {"trusted_proxies 127.0.0.0/8", appends, check.Warn},
+		"trusted, directly":               {"trusted_proxies 127.0.0.1", nil, check.Warn},
+		"a trusted hop, directly":         {"trusted_proxies 127.0.0.0/8\ntrusted_hops 1", nil, check.Warn},
+		"another header, directly":        {"trusted_proxies 127.0.0.0/8\nclient_ip_header X-Real-IP", nil, check.Warn},
+		"no answer to the second sign-in": {"", failsIfClaimed("unknown"), check.Warn},
+		"no answer to the third":          {"", failsIfClaimed("127.0.0.77"), check.Warn},
 	} {
 		t.Run(name, func(t *testing.T) {
 			says := map[check.Status]string{check.Warn: "forged in X-.*ran from an address that the edge trusts.*from outside.*proxy in front"}

@@ -68,6 +68,7 @@ func TestSitesThatDifferAreCheckedApart(t *testing.T) {
 		{cookie[2:], late + "Cache-Control public ] ]; invoke shared", late + "A b ] ]; invoke shared", "Cache-Control: no-store"},
 		{"contember_proxy e:1", "route [ respond /tenant 403; invoke shared ]", "route [ redir /tenant /x; invoke shared ]", itsFault},
 		{"respond ok", byHosts("a.example.com y.test", "a.example.com z.test"), byHosts("b.example.com y.test", "w.test z.test"), "goes to b:1 as well"},
+		{"contember_proxy e:1 [ trusted_proxies 10.0.0.1 ]", "route [ respond /ip {client_ip}; invoke shared ]", "route [ respond /ip a; invoke shared ]", "reads client_ip"},
 		{forOne, "invoke shared", "invoke shared", "no request gets to app:1"},
 	} {
 		for _, order := range []string{"A; B", "B; A"} {

@@ -2,7 +2,6 @@
 import assert from 'node:assert/strict'
 import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { graphql, randomIP } from './lib/api.js'
 import { codeBlocks, sectionText, withAddresses } from './lib/docs.js'
 import { newFolder, startCaddy, startSite } from './lib/edge.js'
 import { engineSettings, randomToken, startEngine, startPostgres } from './lib/engine.js'
@@ -42,7 +41,7 @@ async function startPrometheus(t, edgePort, enginePort) {
 	return { stored, wantAlerts }
 }
 
-export default ({ engine, key }) => {
+export default ({ engine }) => {
 	it('has alerts that promtool accepts, on series that the edge serves', async () => {
 		const dir = newFolder({ 'rules.yml': rules })
 		assert.match(await shell('promtool check rules rules.yml', dir), /SUCCESS: 6 rules/)

@@ -15,7 +15,7 @@ import { scratch, shell } from './lib/processes.js'
 const listed = firstColumn('docs/operations.md', 'Back up')
 const [byHand] = codeBlocks('docs/operations.md', 'Back up in Docker Compose', 'sh')
 const [nightly] = codeBlocks('docs/operations.md', 'Back up in Docker Compose', 'crontab')
-const [loadOneDatabase] = codeBlocks('docs/upgrading.md', 'From 0.2.1 or 0.2.0', 'sh')
+const [loadOneDatabase] = codeBlocks('docs/upgrading.md', 'From 0.2.1 or before', 'sh')
 
 // Users have backups that were made with the first two. Never change them.
 const otherDumps = { '0.2.0': 'pg_dumpall', '0.2.1': 'pg_dumpall --no-role-passwords', 'a tool that cleans': 'pg_dumpall --clean --if-exists' }

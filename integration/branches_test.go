@@ -116,7 +116,7 @@ func TestEachPassThatStopsEarlyNamesItsSite(t *testing.T) {
 func TestASmallSiteIsCheckedAfterManyTangledOnes(t *testing.T) {
 	tangled := largeSite("@mN header X-N 1; forward_auth @mN gate:N [ uri /verify ]; ", 15) + "contember_proxy engine-OWN:4000"
 	var sites string
-	for _, number := range strings.Fields(largeSite("N ", 30)) {
+	for number := range strings.FieldsSeq(largeSite("N ", 30)) {
 		sites += strings.ReplaceAll("http://OWN.test [ "+tangled+" ]; ", "OWN", number)
 	}
 	got := warningsOf(t, manySites("", "", 0)+multiline(sites+"http://small.test [ "+gateCopying(12)+bypassedEdge+" ]"), bypass)

@@ -93,7 +93,7 @@ func TestSitesThatTheBudgetLeavesOutAreNamed(t *testing.T) {
 	if len(left) == 0 || len(left) > count-50 || !hasWarned([]string{"in a root: none."}) {
 		t.Fatalf("got %q", warningsWith(notInFull))
 	}
-	for _, site := range strings.Fields(largeSite("http://N.example.com ", count)) {
+	for site := range strings.FieldsSeq(largeSite("http://N.example.com ", count)) {
 		if !strings.Contains(checked, site+": ") && !slices.Contains(left, site) {
 			t.Errorf("%s has neither its warning nor a place among the unchecked", site)
 		}

@@ -158,7 +158,9 @@ export default ({ engine, admin, needs22 }) => {
 		await services.deleteNote('blog', 'shared')
 		await services.wantNotes({ 'blog': ['of blog'], 'shop': ['shared'], '2024-site': ['of blog', 'own', 'shared'] })
 
-		await services.restore(path.join(services.dir, services.backups().at(-1)))
+		const backup = path.join(services.dir, services.backups().at(-1))
+		assert.equal(fs.statSync(backup).mode & 0o077, 0)
+		await services.restore(backup)
 		assert.equal(await services.run("docker compose exec -T postgres psql -U contember -Atc 'SELECT count(*) FROM stage_live.note'"), '2\n')
 	})
 

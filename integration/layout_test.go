@@ -361,8 +361,9 @@ func TestATangledSiteKeepsTheWarningsThatNeedNoSimulation(t *testing.T) {
 		e := NewEdge(t)
 		e.Load(Config(c[0], tangle+c[1]))
 		e.From(PublicPeer).WantHeader(headerAuthorization, backendKey)
-		hasOwn := len(c) > 2
-		if got := warnings(); !hasWarned([]string{notInFull, "layout: 127.0.0.1:"}) || hasOwn != (len(got) == 2) || !hasWarned(c[2:]) {
+		got := warnings()
+		hasExactlyItsOwn := len(got) == 1+len(c[2:]) && hasWarned(c[2:])
+		if WantNoSecret(t, strings.Join(got, "")); !hasExactlyItsOwn || !hasWarned([]string{notInFull, "layout: 127.0.0.1:"}) {
 			t.Errorf("warned %q, want %q too", got, c[2:])
 		}
 	}

@@ -15,6 +15,10 @@ func gateCopying(names int) string {
 	return "forward_auth gate:9091 [ uri /verify; copy_headers" + largeSite(" HN", names) + " ]; "
 }
 
+func conditionalGates(count int) string {
+	return largeSite("@mN header X-N 1; forward_auth @mN gate:N [ uri /verify ]; ", count)
+}
+
 func TestConditionsThatSteerNothingCostNoWarning(t *testing.T) {
 	for name, lines := range map[string]string{
 		"copied headers":   gateCopying(12),
@@ -85,14 +89,11 @@ func TestSitesThatDifferDoNotUseUpEachOthersBudget(t *testing.T) {
 }
 
 func TestEachPassThatStopsEarlyNamesItsSite(t *testing.T) {
-	gates := func(count int) string {
-		return largeSite("@mN header X-N 1; forward_auth @mN gate:N [ uri /verify ]; ", count)
-	}
 	const edge = "contember_proxy e:1 [ api_key {file.etc/secrets/contember.key} ]"
 	newMachine(t)
 	for name, c := range map[string]struct{ shared, site, want string }{
-		"conditions":        {"", gates(15) + edge, "layout: http://a.test. For a secret in a root: none."},
-		"after a rewrite":   {"", "rewrite /old /a/b/c; route /a/*/c [ route /*/b/* [ " + gates(20) + "] ]; " + edge, "layout: http://a.test. For"},
+		"conditions":        {"", conditionalGates(15) + edge, "layout: http://a.test. For a secret in a root: none."},
+		"after a rewrite":   {"", "rewrite /old /a/b/c; route /a/*/c [ route /*/b/* [ " + conditionalGates(20) + "] ]; " + edge, "layout: http://a.test. For"},
 		"a circle":          {"invoke /a shared; " + edge, "invoke shared", "layout: http://a.test. For"},
 		"a circle of files": {"invoke /a shared; file_server", "root * www; invoke /f shared; " + edge, "in a root: http://a.test."},
 	} {
@@ -107,14 +108,14 @@ func TestEachPassThatStopsEarlyNamesItsSite(t *testing.T) {
 	}
 
 	// The warning's remedy, and a site that is tangled for one path only.
-	for _, lines := range []string{gates(7), "route /one [ " + gates(13) + "respond a ]; "} {
+	for _, lines := range []string{conditionalGates(7), "route /one [ " + conditionalGates(13) + "respond a ]; "} {
 		warningsOf(t, manySites("", lines+bypassedEdge, 1), "")
 		wantWarning(t, bypass)
 	}
 }
 
 func TestASmallSiteIsCheckedAfterManyTangledOnes(t *testing.T) {
-	tangled := largeSite("@mN header X-N 1; forward_auth @mN gate:N [ uri /verify ]; ", 15) + "contember_proxy engine-OWN:4000"
+	tangled := conditionalGates(15) + "contember_proxy engine-OWN:4000"
 	var sites string
 	for number := range strings.FieldsSeq(largeSite("N ", 30)) {
 		sites += strings.ReplaceAll("http://OWN.test [ "+tangled+" ]; ", "OWN", number)

@@ -28,7 +28,7 @@ var forgeries = []forgery{
 	{header: "Fly-Client-IP", address: "192.0.2.85", isCDNs: true},
 }
 
-// forgedHops is how many entries a forged list has, so that a trusted_hops which is too high lands on one.
+// forgedHops is how many entries follow the first in a forged list, so that a trusted_hops which is too high lands on one.
 const forgedHops = 4
 
 // claiming returns the header of f, as if the address first had come through hops at the address last.

@@ -23,6 +23,7 @@ func (a admin) listKeys(ctx context.Context) ([]tenant.ListedKey, error) {
 
 const outcome = "ok error { developerMessage }"
 
+// errRefused is for a mutation that answers ok: false.
 var errRefused = errors.New("the engine refuses")
 
 // mutate runs a mutation that has the alias "result", and returns any key in it.
@@ -53,7 +54,7 @@ func (a admin) explain(ctx context.Context, err error) error {
 	case err == nil || ctx.Err() != nil:
 		return err
 	case refused:
-		return fmt.Errorf("%w: %w; CONTEMBER_ADMIN_TOKEN needs the super_admin role, and --engine must be the engine's own URL", errRefused, err)
+		return fmt.Errorf("the engine refuses: %w; CONTEMBER_ADMIN_TOKEN needs the super_admin role, and --engine must be the engine's own URL", err)
 	default:
 		return fmt.Errorf("%w. %s", err, a.api.Remedy(err))
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/caddy-contember/caddy-contember/internal/tenant"
@@ -51,7 +50,7 @@ func (a admin) afterFailedCreate(ctx context.Context, description string, before
 	}
 	var made []string
 	for _, key := range keys {
-		isOld := slices.ContainsFunc(before, func(old tenant.ListedKey) bool { return old.ID == key.ID })
+		_, isOld := findKey(before, key.ID)
 		if key.Enabled && key.Description == description && !isOld {
 			made = append(made, fmt.Sprintf("%s (made %s)", key.ID, key.CreatedAt.UTC().Format(time.RFC3339)))
 		}

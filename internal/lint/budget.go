@@ -12,6 +12,9 @@ const (
 	workPerConfig  = 50_000_000
 	workPerHandler = 4_000  // in the config, which takes Caddy longer than that to load
 	workPerSite    = 20_000 // is left for each, whatever the sites before it have cost; a small one needs less
+
+	walkDivisor      = 2  // a walk leaves the rest to the checks
+	maxSampleDivisor = 16 // a tangled site gives up early, and so costs the later ones little
 )
 
 // budget is the work that some checks may still do.

@@ -83,7 +83,7 @@ func (c *checker) checkSites(servers []*server, work *budget) {
 			key := source.fingerprint()
 			found, isKnown := results[key]
 			if !isKnown {
-				s := &site{server: source.server, work: work, laterSites: len(sources) - 1 - i}
+				s := newSite(source.server, work, len(sources)-1-i)
 				work.allows(func() {
 					s.expand(source.routes)
 					s.check()

@@ -83,15 +83,14 @@ func newSimulator(site *site) *simulator {
 	}
 }
 
-// run notes at each handler what got to it. It reports false if it ran out of budget, half of which it leaves to the checks.
-// It gives up at the first sample that takes more than a share of the rest, so that a tangled site costs the later ones little.
+// run notes at each handler what got to it. It reports false if the walk, or one sample, took more than its part of the budget.
 func (s *simulator) run(paths []string) bool {
 	runNext := func() {
 		s.runRoutes(s.site.routes, 0, sampleRequest{sent: paths[0], path: paths[0]}, ignore)
 		s.runErrorRoutes(paths[0], nil, 0)
 	}
-	s.site.work.allowsPart(2, func() {
-		for len(paths) > 0 && s.site.work.allowsPart(min(1+s.site.laterSites, 16), runNext) {
+	s.site.work.allowsPart(walkDivisor, func() {
+		for len(paths) > 0 && s.site.work.allowsPart(min(1+s.site.laterSites, maxSampleDivisor), runNext) {
 			paths = paths[1:]
 		}
 	})
@@ -104,7 +103,7 @@ func simulate(site *site) bool {
 		return true
 	}
 	// What is wrong within the route of one of our handlers can still be found.
-	site.work.allowsPart(2, func() {
+	site.work.allowsPart(walkDivisor, func() {
 		s := newSimulator(site)
 		for _, h := range site.ours {
 			r := sampleRequest{sent: "/", path: "/"}

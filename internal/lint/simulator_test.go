@@ -28,7 +28,7 @@ func readSite(t *testing.T, directives string) *site {
 		}
 		return nil
 	})
-	s := &site{server: source, work: newBudget(nil)}
+	s := newSite(source, newBudget(nil), 0)
 	s.expand(source.routes)
 	return s
 }

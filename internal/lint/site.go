@@ -68,9 +68,12 @@ func (s *server) sites() (sites []siteSource) {
 	return sites
 }
 
+func newSite(server *server, work *budget, laterSites int) *site {
+	return &site{server: server, work: work, laterSites: laterSites, warned: make(map[string]bool)}
+}
+
 // expand takes the site's own routes, and its error routes among them.
 func (s *site) expand(routes []*route) {
-	s.warned = make(map[string]bool)
 	e := &expander{site: s, invoking: make(map[string]bool), invoked: make(map[string]bool)}
 	s.routes = e.list(filter(routes, func(r *route) bool { return !r.inErrors }))
 	e.inErrors = true

@@ -8,17 +8,9 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/caddy-contember/caddy-contember/internal/tenant"
 )
-
-// Options say what to check.
-type Options struct {
-	Edge, Engine string // base URLs
-	AdminToken   string
-	Timeout      time.Duration // of each call
-}
 
 type checker struct {
 	edge, engine *tenant.API

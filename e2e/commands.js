@@ -18,8 +18,8 @@ const runAt = (engine, token, ...args) => spawnSync(caddy, ['contember', ...args
 
 export default ({ engine, admin, modern, key, edge, needs22 }) => {
 	const run = (...args) => runAt(engine, engine.rootToken, ...args)
-	const check = url => {
-		const { status, stdout } = run('check', '--edge', url, '--json')
+	const check = (url, ...flags) => {
+		const { status, stdout } = run('check', '--edge', url, '--json', ...flags)
 		const report = JSON.parse(stdout)
 		const failures = report.checks.filter(it => it.status === 'fail')
 		return { status, report, failed: failures.map(it => it.name), warned: report.checks.filter(it => it.status === 'warn').map(it => it.name), message: failures[0]?.message }
@@ -121,14 +121,16 @@ export default ({ engine, admin, modern, key, edge, needs22 }) => {
 		assert.deepEqual([status, failed, report.client_ip], [0, [], '127.0.0.1'])
 	})
 
-	it('proves sealing with any key, and warns of sessions plain', async () => {
+	it('proves sealing with any key, and fails sessions plain unless that is allowed', async () => {
 		const sealing = url => check(url).report.checks.at(-1)
 		const publicOnly = await admin.createVisitorKey(await admin.createNoteProject())
 		for (const url of [edge, await startEdge(engine, publicOnly.token)]) {
 			assert.deepEqual([sealing(url).name, sealing(url).status], ['sealing', 'pass'])
 		}
 		const plain = await startEdge(engine, key, 'sessions plain')
-		assert.deepEqual([sealing(plain).status, check(plain).status], ['warn', check(edge).status])
+		assert.deepEqual([sealing(plain).status, check(plain).status], ['fail', 1])
+		const allowed = check(plain, '--allow', 'sealing')
+		assert.deepEqual([allowed.warned.at(-1), allowed.status], ['sealing', check(edge).status])
 	})
 
 	it('names the missing flag', needs22, async () => {

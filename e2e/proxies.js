@@ -35,7 +35,7 @@ export default ({ engine, key, needs22 }) => {
 				assert.match(await throughNginx(edge, bind + setsRealIP), /^1 unproven fail: .*forged in X-Forwarded-For.*must append to X-Forwarded-For or overwrite it/)
 
 				const isCheckTrusted = address === '127.0.0.1' && !hops
-				assert.match(await throughNginx(edge, bind + appends), isCheckTrusted ? /^0 unproven warn: .*address that the edge trusts/ : /^0 proven pass/)
+				assert.match(await throughNginx(edge, bind + appends), isCheckTrusted ? /^1 unproven fail: .*--allow forwarded_for/ : /^0 proven pass/)
 				assert.match(await throughNginx(edge, `${bind} proxy_set_header X-Forwarded-For $remote_addr;`), /^0 proven pass/)
 			}
 		})
@@ -68,7 +68,7 @@ export default ({ engine, key, needs22 }) => {
 			return check(`http://127.0.0.1:${balancer.address().port}`)
 		}
 		const trusting = await startEdge(engine, key, 'trusted_proxies 127.0.0.2')
-		assert.match(await throughBalancer(new URL(trusting).port), /^1 unproven fail: .*through 127\.0\.0\.2 .*PROXY protocol/)
+		assert.match(await throughBalancer(new URL(trusting).port), /^1 unproven fail: .*PROXY protocol/)
 
 		const [port, dir] = [await freePort(), newFolder()]
 		const globals = codeBlocks(...section, 'caddyfile').at(-1).replace('10.0.1.0/24', '127.0.0.2/32').replace('{', '{\nadmin off\npersist_config off')
@@ -77,8 +77,8 @@ export default ({ engine, key, needs22 }) => {
 		assert.match(await throughBalancer(port, true), /^0 proven pass/)
 	})
 
-	it('only warns from an address that the edge trusts', needs22, async () => {
-		assert.match(await check(await startEdge(engine, key, 'trust_private on')), /^0 unproven warn: .*set 'trust_private off'/)
+	it('fails from an address that the edge trusts', needs22, async () => {
+		assert.match(await check(await startEdge(engine, key, 'trust_private on')), /^1 unproven fail: .*set 'trust_private off'/)
 		assert.match(await check(await startEdge(engine, key, 'trust_private off')), /^0 proven pass/)
 	})
 

@@ -156,8 +156,8 @@ func TestCheck(t *testing.T) {
 		want, says string // every warning and failure; some of the text
 	}{
 		"good":                      {good, &fakeEngine{}, "", "client 127.0.0.1, forwarder 10.9.9.9"},
-		"trusted network":           {Proxied(WithKey), &fakeEngine{}, "warn forwarded_for", "trust_private off"},
-		"forwarder off":             {Proxied(WithKey + "forwarder off"), &fakeEngine{}, "warn forwarded_for", "SKIP  addresses"},
+		"trusted network":           {Proxied(WithKey), &fakeEngine{}, "fail forwarded_for", "trust_private off"},
+		"forwarder off":             {Proxied(WithKey + "forwarder off"), &fakeEngine{}, "fail forwarded_for", "SKIP  addresses"},
 		"the edge's own host":       {Shortcut(WithKey + "forwarder off"), &fakeEngine{edgeAddress: "127.0.0.1"}, "warn addresses", "forwarder off"},
 		"unflagged":                 {good, &fakeEngine{unflagged: true}, "fail flag, fail user_agent", "lacks trustForwardedClientInfo"},
 		"unflagged, forwarder off":  {Shortcut(WithKey + "forwarder off"), &fakeEngine{unflagged: true}, "warn flag", "stays unproven"},
@@ -178,7 +178,7 @@ func TestCheck(t *testing.T) {
 		},
 		"sealed":                  {good, &fakeEngine{}, "", "trusts by itself\nPASS  sealing "},
 		"sealed on an old engine": {good, &fakeEngine{old: true}, "fail version", "PASS  sealing "},
-		"sessions plain":          {Shortcut(WithKey + "sessions plain"), &fakeEngine{}, "warn sealing", "right only with 'sessions plain'"},
+		"sessions plain":          {Shortcut(WithKey + "sessions plain"), &fakeEngine{}, "fail sealing", "--allow sealing fits only if the edge has 'sessions plain'"},
 		"another's reply":         {good, &fakeEngine{typeReply: `{"data":{"me":1}}`}, "warn sealing", "not proven"},
 		"a withheld reply":        {good, &fakeEngine{typeReply: `{"data":`}, "warn sealing", "withheld"},
 
@@ -191,11 +191,11 @@ func TestCheck(t *testing.T) {
 		"rate limited":   {good, &fakeEngine{rateLimited: true}, "fail audit_entry", "rate limited"},
 		"another engine": {good, &fakeEngine{losesEntry: true}, "fail audit_entry", "engine behind --edge"},
 		"not an edge":    {"respond hello", &fakeEngine{}, "fail edge", "not as a Tenant API"},
-		"no stripping":   {stock(""), &fakeEngine{}, "fail forged_headers, fail user_agent, warn sealing", "forged X-Contember-Client-"},
+		"no stripping":   {stock(""), &fakeEngine{}, "fail forged_headers, fail user_agent, fail sealing", "forged X-Contember-Client-"},
 		"no address":     {Block(WithKey) + stock("header_up -X-Contember-Client-IP"), &fakeEngine{}, "fail addresses", "client none"},
 		"forged forwarder": {
 			stock("header_up X-Contember-Client-IP {remote_host}\nheader_up X-Contember-Client-User-Agent {header.User-Agent}\n" +
-				"header_up X-Forwarded-For {header.X-Forwarded-For}"), &fakeEngine{}, "fail forged_headers, warn sealing", "as the forwarder",
+				"header_up X-Forwarded-For {header.X-Forwarded-For}"), &fakeEngine{}, "fail forged_headers, fail sealing", "as the forwarder",
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -267,6 +267,11 @@ func TestCheckUsage(t *testing.T) {
 		{"--edge http://u:" + SecretA + "@127.0.0.1:1 --engine http://127.0.0.1:2", adminToken, "--edge must have no user"},
 		{"--edge http://127.0.0.1:1 --engine http://127.0.0.1:1/", adminToken, "are the same"},
 		{urls + " --timeout 0", adminToken, "--timeout"},
+		{urls + " --allow flag", adminToken, `--allow takes forwarded_for or sealing, not "flag"`},
+		{urls + " --allow sealing --allow addresses", adminToken, `not "addresses"`},
+		{urls + " --allow sealing,forwarded_for", adminToken, "give it twice"},
+		{urls + " --allow=", adminToken, "--allow takes"},
+		{urls + " --allow " + BackendKey, adminToken, "looks like a secret"},
 		{urls, "", "set CONTEMBER_ADMIN_TOKEN"},
 		{urls, adminToken + "!", "CONTEMBER_ADMIN_TOKEN must"},
 	} {

@@ -1,16 +1,20 @@
 package integration
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"encoding/json"
+	"io"
 	"net"
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/caddy-contember/caddy-contember/internal/check"
@@ -18,9 +22,12 @@ import (
 	. "github.com/caddy-contember/caddy-contember/internal/edgetest"
 )
 
-// checkThrough runs check on a site, through a proxy at the address balancer unless edit is nil. The proxy passes all headers
-// on, and then edit may change them or answer. It returns the lines by their names. The suite under e2e has a real nginx.
-func checkThrough(t *testing.T, site string, edit func(w http.ResponseWriter, r *http.Request) bool) map[string]check.Result {
+// proxyFunc is what a proxy does with a request whose headers it has kept. It may change them, or answer and return false.
+type proxyFunc func(w http.ResponseWriter, r *http.Request) bool
+
+// checkThrough runs check on a site, through a proxy at the address balancer unless edit is nil. It returns the
+// lines by their names. The suite under e2e has a real nginx.
+func checkThrough(t *testing.T, site string, edit proxyFunc, flags ...string) map[string]check.Result {
 	t.Helper()
 	t.Setenv("CONTEMBER_ADMIN_TOKEN", adminToken)
 	e := StartSite(t, site)
@@ -44,15 +51,21 @@ func checkThrough(t *testing.T, site string, edit func(w http.ResponseWriter, r 
 		defer front.Close()
 		edge = front.URL
 	}
-	out, err := runCheck("--edge", edge, "--engine", e.Upstream.URL, "--json")
+	return checkLines(t, edge, e.Upstream.URL, flags...)
+}
+
+// checkLines runs check, whose exit status must follow from its lines.
+func checkLines(t *testing.T, edge, engine string, flags ...string) map[string]check.Result {
+	t.Helper()
+	out, err := runCheck(append([]string{"--edge", edge, "--engine", engine, "--json"}, flags...)...)
 	var report check.Report
-	if json.Unmarshal([]byte(out), &report) != nil || report.OK != (err == nil) {
+	if json.Unmarshal([]byte(out), &report) != nil || report.OK != (err == nil) || report.OK == strings.Contains(out, `"status":"fail"`) {
 		t.Fatal(out, err)
 	}
 	lines := make(map[string]check.Result)
 	for _, line := range report.Checks {
 		lines[line.Name] = line
-		if line.Status == check.Fail && line.Name != "forwarded_for" {
+		if line.Status == check.Fail && !slices.Contains([]string{"addresses", "forwarded_for", "sealing"}, line.Name) {
 			t.Errorf("got %v", line)
 		}
 		if line.Status == check.Pass && strings.Contains(line.Message, "192.0.2.") {
@@ -81,16 +94,6 @@ func appends(_ http.ResponseWriter, r *http.Request) bool {
 	return true
 }
 
-func failsIfClaimed(text string) func(http.ResponseWriter, *http.Request) bool {
-	return func(w http.ResponseWriter, r *http.Request) bool {
-		if strings.Contains(r.Header.Get(headerForwardedFor), text) {
-			w.WriteHeader(http.StatusTooManyRequests)
-			return false
-		}
-		return true
-	}
-}
-
 const trustsBalancer = WithKey + "trusted_proxies " + balancer + "\n"
 
 func TestCheckFailsForEachHeaderThatAProxyPassesOn(t *testing.T) {
@@ -102,7 +105,7 @@ func TestCheckFailsForEachHeaderThatAProxyPassesOn(t *testing.T) {
 		for _, hops := range []string{"", "trusted_hops 1"} {
 			site := Shortcut(trustsBalancer + "client_ip_header " + name + "\n" + hops)
 			lines := checkThrough(t, site, passesOn)
-			wantLine(t, lines["forwarded_for"], check.Fail, "forged in "+name+"; whoever connects through "+balancer+" .*PROXY protocol")
+			wantLine(t, lines["forwarded_for"], check.Fail, "forged in "+name+" .*PROXY protocol")
 			wantLine(t, lines["addresses"], check.Skip, "forged")
 			wantLine(t, lines["forged_headers"], check.Skip, "forged")
 
@@ -117,38 +120,80 @@ func TestCheckFailsForEachHeaderThatAProxyPassesOn(t *testing.T) {
 	}
 }
 
-func TestCheckTellsAnOpenProxyFromItsOwnTrustedAddress(t *testing.T) {
+func TestCheckFailsWheneverAForgedAddressIsRecorded(t *testing.T) {
+	ifNone := func(w http.ResponseWriter, r *http.Request) bool {
+		return r.Header[headerForwardedFor] != nil || appends(w, r)
+	}
+	believesAnybody := func(_ http.ResponseWriter, r *http.Request) bool {
+		first, _, _ := strings.Cut(r.Header.Get(headerForwardedFor), ",")
+		r.Header.Set(headerForwardedFor, cmp.Or(first, peerOf(r)))
+		return true
+	}
 	for name, c := range map[string]struct {
 		options string
-		front   func(http.ResponseWriter, *http.Request) bool
-		want    check.Status
+		front   proxyFunc
+		remedy  string // empty if it passes
 	}{
-		"appending":                  {"", appends, check.Pass},
-		"one hop":                    {"trusted_hops 1", appends, check.Pass},
-		"too many hops":              {"trusted_hops 3", appends, check.Fail},
-		"a header that is never set": {"client_ip_header X-Real-IP", appends, check.Fail},
-		"only if there is none": {"trusted_hops 1", func(w http.ResponseWriter, r *http.Request) bool {
-			return r.Header[headerForwardedFor] != nil || appends(w, r)
-		}, check.Fail},
-		"forwarder off": {"forwarder off", passesOn, check.Fail},
+		"appending": {"", appends, ""},
+		"one hop":   {"trusted_hops 1", appends, ""},
 
-		"trusted, through the proxy":      {"trusted_proxies 127.0.0.1", appends, check.Warn},
-		"in a trusted range, through it":  {"trusted_proxies 127.0.0.0/8", appends, check.Warn},
-		"trusted, directly":               {"trusted_proxies 127.0.0.1", nil, check.Warn},
-		"a trusted hop, directly":         {"trusted_proxies 127.0.0.0/8\ntrusted_hops 1", nil, check.Warn},
-		"another header, directly":        {"trusted_proxies 127.0.0.0/8\nclient_ip_header X-Real-IP", nil, check.Warn},
-		"no answer to the second sign-in": {"", failsIfClaimed("unknown"), check.Warn},
-		"no answer to the third":          {"", failsIfClaimed("127.0.0.77"), check.Warn},
+		"too many hops":                 {"trusted_hops 3", appends, "trusted_hops must not exceed"},
+		"a header that is never set":    {"client_ip_header X-Real-IP", appends, "have it overwrite X-Real-IP"},
+		"only if there is none":         {"trusted_hops 1", ifNone, "must append"},
+		"forwarder off":                 {"forwarder off", passesOn, "must append"},
+		"private ranges":                {"trusted_proxies private_ranges", passesOn, "must append"},
+		"a proxy that believes anybody": {"trusted_hops 1", believesAnybody, "not itself believe anybody's header.*set_real_ip_from"},
+
+		"trusted, through the proxy":     {"trusted_proxies 127.0.0.1", appends, "--allow forwarded_for fits only"},
+		"in a trusted range, through it": {"trusted_proxies 127.0.0.0/8", appends, "narrow trusted_proxies"},
+		"trusted, directly":              {"trusted_proxies 127.0.0.1", nil, "--allow forwarded_for fits only"},
+		"a trusted hop, directly":        {"trusted_proxies 127.0.0.0/8\ntrusted_hops 1", nil, "--allow forwarded_for fits only"},
+		"another header, directly":       {"trusted_proxies 127.0.0.0/8\nclient_ip_header X-Real-IP", nil, "--allow forwarded_for fits only"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			says := map[check.Status]string{check.Warn: "forged in X-.*ran from an address that the edge trusts.*from outside.*proxy in front"}
-			wantLine(t, checkThrough(t, Shortcut(trustsBalancer+c.options), c.front)["forwarded_for"], c.want, says[c.want])
+			line := checkThrough(t, Shortcut(trustsBalancer+c.options), c.front)["forwarded_for"]
+			if c.remedy == "" {
+				wantLine(t, line, check.Pass, "")
+			} else {
+				wantLine(t, line, check.Fail, "had forged in X-.*"+c.remedy)
+			}
 		})
 	}
 }
 
+func TestCheckSignsInOnce(t *testing.T) {
+	var signIns atomic.Int32
+	checkThrough(t, Shortcut(trustsBalancer), func(_ http.ResponseWriter, r *http.Request) bool {
+		body, _ := io.ReadAll(r.Body)
+		r.Body = io.NopCloser(bytes.NewReader(body))
+		if bytes.Contains(body, []byte("signIn")) {
+			signIns.Add(1)
+		}
+		return true
+	})
+	if signIns.Load() != 1 {
+		t.Errorf("it signed in %d times", signIns.Load())
+	}
+}
+
+func TestAllowMakesAWarningOfOnlyTheFailureThatItNames(t *testing.T) {
+	for flags, want := range map[string][2]check.Status{
+		"":                                      {check.Fail, check.Fail},
+		"--allow forwarded_for":                 {check.Warn, check.Fail},
+		"--allow sealing":                       {check.Fail, check.Warn},
+		"--allow sealing --allow forwarded_for": {check.Warn, check.Warn},
+	} {
+		lines := checkThrough(t, Shortcut(WithKey+"trust_private on\nsessions plain"), nil, strings.Fields(flags)...)
+		wantLine(t, lines["forwarded_for"], want[0], "had forged.*--allow forwarded_for fits only")
+		wantLine(t, lines["sealing"], want[1], "came back raw.*--allow sealing fits only")
+	}
+	lines := checkThrough(t, Shortcut(WithKey), nil, "--allow=sealing", "--allow=forwarded_for")
+	wantLine(t, lines["forwarded_for"], check.Pass, "")
+	wantLine(t, lines["sealing"], check.Pass, "")
+}
+
 func TestCheckGoesOnWithoutAHeaderThatIsRefused(t *testing.T) {
-	refusing := func(status int, name string) func(http.ResponseWriter, *http.Request) bool {
+	refusing := func(status int, name string) proxyFunc {
 		return func(w http.ResponseWriter, r *http.Request) bool {
 			if r.Header.Get(name) != "" {
 				http.Error(w, "error code: 1000", status)
@@ -177,6 +222,6 @@ func TestCheckDoesNotTakeAnAllowlistThatBelievesAForgeryForACDN(t *testing.T) {
 		}
 		wantLine(t, checkThrough(t, site(allowed), passesOn)["forwarded_for"], check.Warn, "not proven.*"+name+".*let 192.0.2.0/24 through")
 		// The remedy.
-		wantLine(t, checkThrough(t, site(allowed+" 192.0.2.0/24"), passesOn)["forwarded_for"], check.Warn, "had forged in "+name)
+		wantLine(t, checkThrough(t, site(allowed+" 192.0.2.0/24"), passesOn)["forwarded_for"], check.Fail, "had forged in "+name)
 	}
 }

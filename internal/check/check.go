@@ -14,6 +14,7 @@ import (
 
 type checker struct {
 	edge, engine *tenant.API
+	allowed      []string // as in Options
 	results      map[string]Result
 	report       Report
 	keyIdentity  string // empty unless the engine accepts the key
@@ -23,16 +24,10 @@ type checker struct {
 // Run checks a deployment. It returns an error only for unusable options; what
 // is wrong with the deployment is in the Report.
 func Run(ctx context.Context, options Options) (Report, error) {
-	edge, edgeErr := tenant.New("--edge", options.Edge, "", options.Timeout)
-	engine, engineErr := tenant.NewAdmin(options.Engine, options.AdminToken, options.Timeout)
-	switch err := errors.Join(edgeErr, engineErr); {
-	case err != nil:
+	c, err := newChecker(options)
+	if err != nil {
 		return Report{}, err
-	case edge.URL == engine.URL:
-		return Report{}, errors.New("--edge and --engine are the same; --engine must reach the engine directly")
 	}
-
-	c := checker{edge: edge, engine: engine, results: make(map[string]Result)}
 	edgeOK, engineOK := c.checkEdge(ctx), c.checkEngine(ctx)
 	if edgeOK && engineOK { // the probe leaves an entry in the audit log, so it runs only if we can read that
 		c.nameKey(ctx)
@@ -59,7 +54,15 @@ func (c *checker) record(name string, status Status, message, remedy string) {
 }
 
 func (c *checker) pass(name, message string)         { c.record(name, Pass, message, "") }
-func (c *checker) fail(name, message, remedy string) { c.record(name, Fail, message, remedy) }
+func (c *checker) warn(name, message, remedy string) { c.record(name, Warn, message, remedy) }
+
+func (c *checker) fail(name, message, remedy string) {
+	if slices.Contains(c.allowed, name) {
+		c.warn(name, message+" (allowed by --allow)", remedy)
+		return
+	}
+	c.record(name, Fail, message, remedy)
+}
 
 // checkEdge asks the engine, through the edge, who an anonymous caller is.
 func (c *checker) checkEdge(ctx context.Context) bool {
@@ -94,10 +97,10 @@ func (c *checker) nameKey(ctx context.Context) {
 	i := slices.IndexFunc(keys, func(key tenant.ListedKey) bool { return key.Identity.ID == c.keyIdentity })
 	switch {
 	case err != nil:
-		c.record("key", Warn, "the engine accepts the backend key, but does not list its keys: "+err.Error(),
+		c.warn("key", "the engine accepts the backend key, but does not list its keys: "+err.Error(),
 			c.engine.RemedyOr("Use a token with the super_admin role.", err))
 	case i < 0:
-		c.record("key", Warn, "the engine accepts the backend key, but it is none of its permanent keys",
+		c.warn("key", "the engine accepts the backend key, but it is none of its permanent keys",
 			"Switch to a key from create-key, and see that --engine is the engine behind --edge.")
 	default:
 		c.report.KeyID = c.engine.Redact(keys[i].ID)

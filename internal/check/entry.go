@@ -28,7 +28,7 @@ func (c *checker) checkEntry(entry auditEntry) {
 	case flagged:
 		c.pass("flag", "the key has trustForwardedClientInfo")
 	case entry.UserAgent == realUserAgent: // the edge sent the client's User-Agent, not its own
-		c.record("flag", Warn, "the key lacks trustForwardedClientInfo, and 'forwarder off' makes up for it; that forged client headers are stripped stays unproven",
+		c.warn("flag", "the key lacks trustForwardedClientInfo, and 'forwarder off' makes up for it; that forged client headers are stripped stays unproven",
 			"This works, but no forwarder, country or private client is recorded. For those, switch to a key from create-key and remove 'forwarder off'.")
 	default:
 		c.fail("flag", "the key lacks trustForwardedClientInfo, so the engine ignores the edge's client headers",
@@ -60,7 +60,7 @@ func (c *checker) checkEntry(entry auditEntry) {
 	case client == "":
 		c.fail("addresses", addresses, "The edge found no address. Have the proxy in front of it send X-Forwarded-For, and trust that proxy.")
 	case client == forwarder:
-		c.record("addresses", Warn, addresses, "The same address twice is right with 'forwarder off' or from the edge's own host. "+
+		c.warn("addresses", addresses, "The same address twice is right with 'forwarder off' or from the edge's own host. "+
 			"Otherwise the proxy in front is missing from trusted_proxies, or does not send the header that client_ip_header names.")
 	default:
 		c.pass("addresses", addresses)
@@ -82,7 +82,7 @@ func (c *checker) checkEdgeAddress(client, forwarder string) {
 	case err != nil || isForged(seen) || seen == client && !addr.Is4In6():
 		c.record("edge_address", Skip, "not proven: the entry does not show the edge's own address", "")
 	default:
-		c.record("edge_address", Warn, "the engine sees the edge at the public address "+seen+"; unless it trusts that, it records unflagged sessions as the edge",
+		c.warn("edge_address", "the engine sees the edge at the public address "+seen+"; unless it trusts that, it records unflagged sessions as the edge",
 			"Unless you have done so, set on the engine: CONTEMBER_HTTP_TRUSTED_PROXIES="+addr.WithZone("").String())
 	}
 }

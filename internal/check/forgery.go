@@ -28,21 +28,20 @@ var forgeries = []forgery{
 	{header: "Fly-Client-IP", address: "192.0.2.85", isCDNs: true},
 }
 
-// forgedHops is how many entries follow the first in a forged list, so that a trusted_hops which is too high lands on one.
-const forgedHops = 4
+// forgedHops is the length of a forged list, so that a trusted_hops which is too high lands in it.
+const forgedHops = 5
 
-// claiming returns the header of f, as if the address first had come through hops at the address last.
-// A header that holds one address has only the last.
-func (f forgery) claiming(first, last string) http.Header {
-	list := append([]string{first}, slices.Repeat([]string{last}, forgedHops)...)
-	value := last
+// claiming returns the header of f, with an address in that header's syntax.
+func (f forgery) claiming(address string) http.Header {
+	list := slices.Repeat([]string{address}, forgedHops)
+	value := address
 	switch f.header {
 	case "X-Forwarded-For":
 		value = strings.Join(list, ", ")
 	case "Forwarded":
 		value = `for="` + strings.Join(list, `", for="`) + `"`
 	case "CloudFront-Viewer-Address":
-		value = net.JoinHostPort(last, "443")
+		value = net.JoinHostPort(address, "443")
 	}
 	return http.Header{http.CanonicalHeaderKey(f.header): {value}}
 }
@@ -50,7 +49,7 @@ func (f forgery) claiming(first, last string) http.Header {
 func headerOf(some []forgery) http.Header {
 	header := make(http.Header)
 	for _, f := range some {
-		maps.Copy(header, f.claiming(f.address, f.address))
+		maps.Copy(header, f.claiming(f.address))
 	}
 	return header
 }

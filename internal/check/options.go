@@ -1,10 +1,41 @@
 package check
 
-import "time"
+import (
+	"errors"
+	"fmt"
+	"time"
 
-// Options say what to check.
+	"github.com/caddy-contember/caddy-contember/internal/secret"
+	"github.com/caddy-contember/caddy-contember/internal/tenant"
+)
+
+// Options say what to check, and state what check cannot see for itself.
 type Options struct {
 	Edge, Engine string // base URLs
 	AdminToken   string
 	Timeout      time.Duration // of each call
+	Allow        []string      // the checks whose failure is right for this deployment
+}
+
+// newChecker checks options, and makes no call.
+func newChecker(options Options) (*checker, error) {
+	edge, edgeErr := tenant.New("--edge", options.Edge, "", options.Timeout)
+	engine, engineErr := tenant.NewAdmin(options.Engine, options.AdminToken, options.Timeout)
+	if err := errors.Join(edgeErr, engineErr, checkAllowed(options.Allow)); err != nil {
+		return nil, err
+	}
+	if edge.URL == engine.URL {
+		return nil, errors.New("--edge and --engine are the same; --engine must reach the engine directly")
+	}
+	return &checker{edge: edge, engine: engine, allowed: options.Allow, results: make(map[string]Result)}, nil
+}
+
+// checkAllowed accepts only the two checks that a correct deployment can fail.
+func checkAllowed(names []string) error {
+	for _, name := range names {
+		if name != "forwarded_for" && name != "sealing" {
+			return fmt.Errorf("--allow takes forwarded_for or sealing, not %s; for both, give it twice", secret.Quote(name))
+		}
+	}
+	return nil
 }

@@ -23,55 +23,56 @@ func (c *checker) probe(ctx context.Context) {
 	header := headerOf(screened.accepted)
 	header.Set("X-Contember-Client-IP", forgedIP)
 	header.Set("X-Contember-Client-User-Agent", forgedUserAgent)
-	entry, result := c.signIn(ctx, c.edge, header)
-	c.record("audit_entry", result.Status, result.Message, result.Remedy)
-	if result.Status == Pass {
+	entry, ok := c.signIn(ctx, header)
+	if ok {
 		c.checkEntry(entry)
-		c.checkForgeries(ctx, entry, screened)
+		c.checkForgeries(entry, screened)
 	}
 }
 
-// signIn returns the entry of a failed sign-in, if its result is a Pass.
-func (c *checker) signIn(ctx context.Context, edge *tenant.API, header http.Header) (auditEntry, Result) {
-	fail := func(message, remedy string) (auditEntry, Result) {
-		return auditEntry{}, Result{Status: Fail, Message: message, Remedy: remedy}
-	}
+// signIn makes a failed sign-in, and returns its entry if it has got one.
+func (c *checker) signIn(ctx context.Context, header http.Header) (auditEntry, bool) {
 	email := "check-" + strings.ToLower(rand.Text()) + "@caddy-contember.invalid"
 	var data struct {
 		SignIn struct{ Error struct{ Code string } }
 	}
 	header.Set("User-Agent", realUserAgent)
-	err := edge.Call(ctx,
+	err := c.edge.Call(ctx,
 		`mutation($email: String!, $password: String!) { signIn(email: $email, password: $password) { error { code } } }`,
 		map[string]any{"email": email, "password": rand.Text()}, header, &data)
 	switch _, refused := errors.AsType[*tenant.Refusal](err); {
 	case refused && !c.canSignIn:
-		return auditEntry{}, Result{
-			Status:  Warn,
-			Message: "the key has no login role, and only a sign-in is logged: its flag, and the client that the engine records, stay unproven",
-			Remedy:  "That is right for a public-only key; do not widen it. To prove the rest, check an edge with the same settings and a key from create-key --login.",
-		}
+		c.warn("audit_entry", "the key has no login role, and only a sign-in is logged: its flag, and the client that the engine records, stay unproven",
+			"That is right for a public-only key; do not widen it. To prove the rest, check an edge with the same settings and a key from create-key --login.")
 	case refused:
-		return fail("the engine refuses the sign-in: "+err.Error(), "See the engine's log.")
+		c.fail("audit_entry", "the engine refuses the sign-in: "+err.Error(), "See the engine's log.")
 	case err != nil:
-		return fail("the sign-in did not get through: "+err.Error(), edge.Remedy(err))
+		c.fail("audit_entry", "the sign-in did not get through: "+err.Error(), c.edge.Remedy(err))
 	case data.SignIn.Error.Code == "RATE_LIMIT_EXCEEDED":
-		return fail("the sign-in was rate limited, so it left no entry",
+		c.fail("audit_entry", "the sign-in was rate limited, so it left no entry",
 			"Try again later. If all users are limited together, the key lacks trustForwardedClientInfo.")
+	default:
+		return c.readEntry(ctx, email)
 	}
+	return auditEntry{}, false
+}
 
+func (c *checker) readEntry(ctx context.Context, email string) (auditEntry, bool) {
 	var log struct {
 		AuthLog struct{ Entries []auditEntry }
 	}
-	err = c.engine.Call(ctx,
+	err := c.engine.Call(ctx,
 		`query($email: String!) { authLog(filter: {personInputIdentifier: $email}) { entries { ipAddress userAgent metadata } } }`,
 		map[string]any{"email": email}, nil, &log)
 	const sameEngine = "See that --engine is the engine behind --edge."
-	if err != nil {
-		return fail("reading the audit entry: "+err.Error(), c.engine.RemedyOr(sameEngine, err))
+	switch {
+	case err != nil:
+		c.fail("audit_entry", "reading the audit entry: "+err.Error(), c.engine.RemedyOr(sameEngine, err))
+	case len(log.AuthLog.Entries) == 0:
+		c.fail("audit_entry", "reading the audit entry: there is none for "+email, sameEngine)
+	default:
+		c.pass("audit_entry", "the failed sign-in is logged as "+email)
+		return log.AuthLog.Entries[0], true
 	}
-	if len(log.AuthLog.Entries) == 0 {
-		return fail("reading the audit entry: there is none for "+email, sameEngine)
-	}
-	return log.AuthLog.Entries[0], Result{Status: Pass, Message: "the failed sign-in is logged as " + email}
+	return auditEntry{}, false
 }

@@ -133,15 +133,13 @@ func newCheckCommand() *cobra.Command {
 	var options check.Options
 	var asJSON bool
 	cmd := &cobra.Command{
-		Use:   "check --edge <url> --engine <url> [--json]",
+		Use:   "check --edge <url> --engine <url> [--allow <check>]... [--json]",
 		Short: "Proves that a deployment records the real client",
 		Long: `Makes one failed sign-in through the edge, for a random e-mail address and with
 forged client headers, and reads what the engine recorded.
 
 It leaves one entry in the audit log, and uses one attempt of this machine's
-sign-in rate limit. If a forged address is recorded, it makes two more to find the
-cause, of which one makes the edge warn of an unreadable address. Each check
-passes if:
+sign-in rate limit. Each check passes if:
 
   edge, engine    Each answers, and the engine accepts your token.
   version         The engine is 2.2 or later.
@@ -158,13 +156,15 @@ passes if:
   addresses       A client's address was recorded. It warns if that is the
                   edge's own.
   forwarded_for   No address was believed that check had forged in
-                  X-Forwarded-For, X-Real-IP, Forwarded or a CDN's header. It
-                  fails if one was believed through a proxy. It warns if the edge
-                  may just trust this machine, so also run this from outside.
+                  X-Forwarded-For, X-Real-IP, Forwarded or a CDN's header.
   edge_address    The engine sees the edge at a private address. For a public
                   one it warns, even once CONTEMBER_HTTP_TRUSTED_PROXIES is set.
   sealing         A value like a token, in the reply to a query, came back
-                  sealed. A raw one warns, and is right only with sessions plain.
+                  sealed.
+
+A correct deployment can fail two of these, and --allow makes that a warning:
+forwarded_for if you run this from an address that the edge trusts, and sealing
+if the edge has sessions plain.
 
 ` + engineAccessHelp + `
 
@@ -191,6 +191,7 @@ forwarder_ip and checks, a list of name, status, message and remedy.`,
 	}
 	cmd.Flags().StringVar(&options.Edge, "edge", "", "The API's base URL as clients reach it, with any path prefix")
 	addEngineFlags(cmd, &options.Engine, &options.Timeout)
+	cmd.Flags().StringArrayVar(&options.Allow, "allow", nil, "Only warn if this check fails: forwarded_for or sealing; may be repeated")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "Print the result as JSON")
 	return cmd
 }

@@ -10,9 +10,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
-	"net"
 	"net/http"
-	"net/netip"
 	"net/url"
 	"strings"
 	"time"
@@ -61,15 +59,6 @@ func New(flag, base, token string, timeout time.Duration) (*API, error) {
 		Transport:     &http.Transport{DisableKeepAlives: true}, // and no proxy from the environment
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}}, nil
-}
-
-// From returns the same API, for calls from another of this machine's addresses.
-func (api *API) From(source netip.Addr) *API {
-	dialer := &net.Dialer{LocalAddr: &net.TCPAddr{IP: source.AsSlice()}}
-	other := *api
-	other.client = new(*api.client)
-	other.client.Transport = &http.Transport{DisableKeepAlives: true, DialContext: dialer.DialContext}
-	return &other
 }
 
 // Call runs a GraphQL operation and decodes its data into result.

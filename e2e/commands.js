@@ -141,7 +141,7 @@ export default ({ engine, admin, modern, key, edge, needs22 }) => {
 
 	it('warns of an unflagged key with forwarder off', needs22, async () => {
 		const { status, warned } = check(await startEdge(engine, await admin.createKey(['login'], false), 'forwarder off'))
-		assert.deepEqual([status, warned], [0, ['flag']])
+		assert.deepEqual([status, warned], [0, ['flag', 'addresses']])
 	})
 
 	it("fails an administrator's key", needs22, async () => {

@@ -9,7 +9,9 @@ import (
 	"log"
 	"net/http"
 	"net/http/httptest"
+	"net/netip"
 	"regexp"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -105,10 +107,11 @@ func (f *fakeEngine) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case f.rateLimited:
 		ReplyJSON(`{"data":{"signIn":{"error":{"code":"RATE_LIMIT_EXCEEDED"}}}}`)(w, r)
 	default:
-		hops := strings.Split(r.Header.Get(headerForwardedFor), ", ")
-		socketIP := hops[len(hops)-1]
-		if socketIP == "" || socketIP == "127.0.0.1" {
-			socketIP = cmp.Or(f.edgeAddress, "10.9.9.9")
+		socketIP := cmp.Or(f.edgeAddress, "10.9.9.9")
+		for _, hop := range slices.Backward(strings.Split(r.Header.Get(headerForwardedFor), ", ")) {
+			if isInternal(socketIP) && hop != "" && !isInternal(hop) {
+				socketIP = hop
+			}
 		}
 		f.entry = map[string]any{"ipAddress": socketIP, "userAgent": r.UserAgent()}
 		if !f.unflagged {
@@ -119,6 +122,11 @@ func (f *fakeEngine) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		}
 		ReplyJSON(`{"data":{"signIn":{"error":{"code":"UNKNOWN_EMAIL"}}}}`)(w, r)
 	}
+}
+
+func isInternal(address string) bool {
+	addr := netip.MustParseAddr(address)
+	return addr.IsPrivate() || addr.IsLoopback()
 }
 
 // run runs a subcommand of "caddy contember", and returns its standard error.
@@ -146,6 +154,7 @@ func runCheck(args ...string) (string, error) {
 
 func TestCheck(t *testing.T) {
 	t.Setenv("CONTEMBER_ADMIN_TOKEN", "Bearer "+adminToken+"\r\n")
+	const trusting = WithKey + "trusted_proxies " + PublicPeer + "\n"
 	good := Proxied(WithKey + "trust_private off")
 	stock := func(headers string) string {
 		return "reverse_proxy UPSTREAM {\nheader_up Authorization \"Bearer {env.TEST_KEY}\"\n" + headers + "\n}"
@@ -155,11 +164,11 @@ func TestCheck(t *testing.T) {
 		engine     *fakeEngine
 		want, says string // every warning and failure; some of the text
 	}{
-		"good":                      {good, &fakeEngine{}, "", "client 127.0.0.1, forwarder 10.9.9.9"},
-		"trusted network":           {Proxied(WithKey), &fakeEngine{}, "fail forwarded_for", "trust_private off"},
-		"forwarder off":             {Proxied(WithKey + "forwarder off"), &fakeEngine{}, "fail forwarded_for", "SKIP  addresses"},
-		"the edge's own host":       {Shortcut(WithKey + "forwarder off"), &fakeEngine{edgeAddress: "127.0.0.1"}, "warn addresses", "forwarder off"},
-		"unflagged":                 {good, &fakeEngine{unflagged: true}, "fail flag, fail user_agent", "lacks trustForwardedClientInfo"},
+		"good":                      {good, &fakeEngine{}, "", "PASS  addresses       the engine recorded " + PublicPeer},
+		"trusted network":           {Proxied(trusting), &fakeEngine{}, "fail addresses, fail forwarded_for", "trust_private off"},
+		"forwarder off":             {Proxied(trusting + "forwarder off"), &fakeEngine{}, "fail addresses, fail forwarded_for", "SKIP  edge_address"},
+		"flagged, forwarder off":    {Shortcut(WithKey + "forwarder off"), &fakeEngine{edgeAddress: "127.0.0.1"}, "", "SKIP  edge_address"},
+		"unflagged":                 {good, &fakeEngine{unflagged: true}, "fail flag, fail user_agent, fail addresses", "lacks trustForwardedClientInfo"},
 		"unflagged, forwarder off":  {Shortcut(WithKey + "forwarder off"), &fakeEngine{unflagged: true}, "warn flag", "stays unproven"},
 		"a global key":              {good, &fakeEngine{}, "", `uses the key key-1, "edge"`},
 		"a project's key":           {good, &fakeEngine{noLogin: true}, "warn audit_entry", `uses the key key-3, "blog edge"`},
@@ -170,11 +179,11 @@ func TestCheck(t *testing.T) {
 		"sign-in refused":           {good, &fakeEngine{refusesSignIn: true}, "fail audit_entry", "refuses the sign-in"},
 		"public IPv4 edge":          {good, &fakeEngine{edgeAddress: "::ffff:203.0.113.7"}, "warn edge_address", "PROXIES=::ffff:203.0.113.7\n"},
 		"public IPv6 edge":          {good, &fakeEngine{edgeAddress: "2001:db8::7"}, "warn edge_address", "PROXIES=2001:db8::7\n"},
-		"edge on the engine's host": {good, &fakeEngine{edgeAddress: "127.0.0.1"}, "warn addresses", "trusts by itself"},
+		"edge on the engine's host": {good, &fakeEngine{edgeAddress: "127.0.0.1"}, "", "trusts by itself"},
 		"private mapped edge":       {good, &fakeEngine{edgeAddress: "::ffff:10.0.0.7"}, "", "trusts by itself"},
 		"public edge, no flag": {
 			Shortcut(WithKey + "forwarder off"), &fakeEngine{unflagged: true, edgeAddress: "::ffff:203.0.113.7"},
-			"warn flag, warn edge_address", "PROXIES=::ffff:203.0.113.7\n",
+			"warn flag, fail addresses, warn edge_address", "PROXIES=::ffff:203.0.113.7\n",
 		},
 		"sealed":                  {good, &fakeEngine{}, "", "trusts by itself\nPASS  sealing "},
 		"sealed on an old engine": {good, &fakeEngine{old: true}, "fail version", "PASS  sealing "},
@@ -191,8 +200,8 @@ func TestCheck(t *testing.T) {
 		"rate limited":   {good, &fakeEngine{rateLimited: true}, "fail audit_entry", "rate limited"},
 		"another engine": {good, &fakeEngine{losesEntry: true}, "fail audit_entry", "engine behind --edge"},
 		"not an edge":    {"respond hello", &fakeEngine{}, "fail edge", "not as a Tenant API"},
-		"no stripping":   {stock(""), &fakeEngine{}, "fail forged_headers, fail user_agent, fail sealing", "forged X-Contember-Client-"},
-		"no address":     {Block(WithKey) + stock("header_up -X-Contember-Client-IP"), &fakeEngine{}, "fail addresses", "client none"},
+		"no stripping":   {stock(""), &fakeEngine{}, "fail forged_headers, fail user_agent, fail addresses, warn edge_address, fail sealing", "forged X-Contember-Client-"},
+		"no address":     {Block(WithKey) + stock("header_up -X-Contember-Client-IP"), &fakeEngine{}, "fail addresses", "recorded no address"},
 		"forged forwarder": {
 			stock("header_up X-Contember-Client-IP {remote_host}\nheader_up X-Contember-Client-User-Agent {header.User-Agent}\n" +
 				"header_up X-Forwarded-For {header.X-Forwarded-For}"), &fakeEngine{}, "fail forged_headers, fail sealing", "as the forwarder",
@@ -201,7 +210,9 @@ func TestCheck(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			e := StartSite(t, c.site)
 			e.AnswerWith(c.engine.ServeHTTP)
-			args := []string{"--edge", "http://" + e.Addr + "/", "--engine", e.Upstream.URL + "/tenant"}
+			outside := httptest.NewServer(proxyTo(e, PublicPeer, passesOn))
+			defer outside.Close()
+			args := []string{"--edge", outside.URL + "/", "--engine", e.Upstream.URL + "/tenant", "--client-ip", PublicPeer}
 			text, _ := runCheck(args...)
 			if !strings.Contains(text, c.says) || strings.Contains(text, "\x1b") {
 				t.Errorf("want %q in:\n%s", c.says, text)
@@ -267,6 +278,11 @@ func TestCheckUsage(t *testing.T) {
 		{"--edge http://u:" + SecretA + "@127.0.0.1:1 --engine http://127.0.0.1:2", adminToken, "--edge must have no user"},
 		{"--edge http://127.0.0.1:1 --engine http://127.0.0.1:1/", adminToken, "are the same"},
 		{urls + " --timeout 0", adminToken, "--timeout"},
+		{urls + " --client-ip=", adminToken, "--client-ip takes the one IP address"},
+		{urls + " --client-ip 198.51.100.0/24", adminToken, `not "198.51.100.0/24"`},
+		{urls + " --client-ip 198.51.100.5,2001:db8::5", adminToken, "--client-ip takes"},
+		{urls + " --client-ip example.com", adminToken, "--client-ip takes"},
+		{urls + " --client-ip " + BackendKey, adminToken, "looks like a secret"},
 		{urls + " --allow flag", adminToken, `--allow takes forwarded_for or sealing, not "flag"`},
 		{urls + " --allow sealing --allow addresses", adminToken, `not "addresses"`},
 		{urls + " --allow sealing,forwarded_for", adminToken, "give it twice"},

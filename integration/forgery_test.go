@@ -25,33 +25,42 @@ import (
 // proxyFunc is what a proxy does with a request whose headers it has kept. It may change them, or answer and return false.
 type proxyFunc func(w http.ResponseWriter, r *http.Request) bool
 
-// checkThrough runs check on a site, through a proxy at the address balancer unless edit is nil. It returns the
-// lines by their names. The suite under e2e has a real nginx.
-func checkThrough(t *testing.T, site string, edit proxyFunc, flags ...string) map[string]check.Result {
-	t.Helper()
+// proxyTo returns a proxy that the edge sees at the address peer. The suite under e2e has a real nginx.
+func proxyTo(e *Edge, peer string, edit proxyFunc) http.HandlerFunc {
+	proxy := &httputil.ReverseProxy{
+		Rewrite: func(r *httputil.ProxyRequest) {
+			r.SetURL(&url.URL{Scheme: "http", Host: e.Addr})
+			r.Out.Header = r.In.Header
+		},
+		Transport: &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, addr string) (net.Conn, error) {
+			return DialProxied(ctx, addr, peer)
+		}},
+	}
+	return func(w http.ResponseWriter, r *http.Request) {
+		if edit(w, r) {
+			proxy.ServeHTTP(w, r)
+		}
+	}
+}
+
+// startChecked starts a site before an engine, for check to run on.
+func startChecked(t *testing.T, site string, engine *fakeEngine) *Edge {
 	t.Setenv("CONTEMBER_ADMIN_TOKEN", adminToken)
 	e := StartSite(t, site)
-	e.AnswerWith(new(fakeEngine).ServeHTTP)
-	edge := "http://" + e.Addr
-	if edit != nil {
-		proxy := &httputil.ReverseProxy{
-			Rewrite: func(r *httputil.ProxyRequest) {
-				r.SetURL(&url.URL{Scheme: "http", Host: e.Addr})
-				r.Out.Header = r.In.Header
-			},
-			Transport: &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, addr string) (net.Conn, error) {
-				return DialProxied(ctx, addr, balancer)
-			}},
-		}
-		front := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			if edit(w, r) {
-				proxy.ServeHTTP(w, r)
-			}
-		}))
-		defer front.Close()
-		edge = front.URL
+	e.AnswerWith(engine.ServeHTTP)
+	return e
+}
+
+// checkThrough runs check on a site, through a proxy at the address balancer unless edit is nil. It returns the lines by their names.
+func checkThrough(t *testing.T, site string, edit proxyFunc, flags ...string) map[string]check.Result {
+	t.Helper()
+	e := startChecked(t, site, new(fakeEngine))
+	if edit == nil {
+		return checkLines(t, "http://"+e.Addr, e.Upstream.URL, flags...)
 	}
-	return checkLines(t, edge, e.Upstream.URL, flags...)
+	front := httptest.NewServer(proxyTo(e, balancer, edit))
+	defer front.Close()
+	return checkLines(t, front.URL, e.Upstream.URL, flags...)
 }
 
 // checkLines runs check, whose exit status must follow from its lines.
@@ -106,16 +115,16 @@ func TestCheckFailsForEachHeaderThatAProxyPassesOn(t *testing.T) {
 			site := Shortcut(trustsBalancer + "client_ip_header " + name + "\n" + hops)
 			lines := checkThrough(t, site, passesOn)
 			wantLine(t, lines["forwarded_for"], check.Fail, "forged in "+name+" .*PROXY protocol")
-			wantLine(t, lines["addresses"], check.Skip, "forged")
+			wantLine(t, lines["addresses"], check.Warn, "not proven")
 			wantLine(t, lines["forged_headers"], check.Skip, "forged")
 
 			// The remedy.
 			lines = checkThrough(t, site, func(_ http.ResponseWriter, r *http.Request) bool {
 				r.Header.Set(name, cmp.Or(map[string]string{"Forwarded": "for=" + PublicPeer, "CloudFront-Viewer-Address": PublicPeer + ":1"}[name], PublicPeer))
 				return true
-			})
+			}, "--client-ip", PublicPeer)
 			wantLine(t, lines["forwarded_for"], check.Pass, "")
-			wantLine(t, lines["addresses"], check.Pass, "client "+PublicPeer)
+			wantLine(t, lines["addresses"], check.Pass, "recorded "+PublicPeer)
 		}
 	}
 }
@@ -204,9 +213,9 @@ func TestCheckGoesOnWithoutAHeaderThatIsRefused(t *testing.T) {
 		}
 	}
 	behindCDN := Shortcut(trustsBalancer + "client_ip_header CF-Connecting-IP")
-	lines := checkThrough(t, behindCDN, refusing(403, "CF-Connecting-IP"))
+	lines := checkThrough(t, behindCDN, refusing(403, "CF-Connecting-IP"), "--client-ip", PublicPeer)
 	wantLine(t, lines["forwarded_for"], check.Pass, "refused if it has CF-Connecting-IP")
-	wantLine(t, lines["addresses"], check.Pass, "client "+PublicPeer)
+	wantLine(t, lines["addresses"], check.Pass, "recorded "+PublicPeer)
 
 	// The other headers are still tried, and no other failure counts as a refusal.
 	wantLine(t, checkThrough(t, Shortcut(trustsBalancer), refusing(403, "CF-Connecting-IP"))["forwarded_for"], check.Fail, "X-Forwarded-For")

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 	"strings"
 
@@ -14,7 +15,8 @@ import (
 
 type checker struct {
 	edge, engine *tenant.API
-	allowed      []string // as in Options
+	clientIP     netip.Addr // zero unless it was stated
+	allowed      []string   // as in Options
 	results      map[string]Result
 	report       Report
 	keyIdentity  string // empty unless the engine accepts the key

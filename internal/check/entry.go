@@ -53,19 +53,6 @@ func (c *checker) checkEntry(entry auditEntry) {
 			"Mend any failure above. If this stays, a proxy in front of the edge replaces the User-Agent.")
 	}
 
-	addresses := fmt.Sprintf("client %s, forwarder %s", cmp.Or(client, "none"), cmp.Or(forwarder, "none"))
-	switch {
-	case isForged(client) || isForged(forwarder):
-		c.record("addresses", Skip, recordedForgery, "")
-	case client == "":
-		c.fail("addresses", addresses, "The edge found no address. Have the proxy in front of it send X-Forwarded-For, and trust that proxy.")
-	case client == forwarder:
-		c.warn("addresses", addresses, "The same address twice is right with 'forwarder off' or from the edge's own host. "+
-			"Otherwise the proxy in front is missing from trusted_proxies, or does not send the header that client_ip_header names.")
-	default:
-		c.pass("addresses", addresses)
-	}
-
 	c.checkEdgeAddress(client, forwarder)
 }
 

@@ -3,8 +3,11 @@ package check
 import (
 	"errors"
 	"fmt"
+	"net/netip"
+	"strings"
 	"time"
 
+	"github.com/caddy-contember/caddy-contember/internal/chain"
 	"github.com/caddy-contember/caddy-contember/internal/secret"
 	"github.com/caddy-contember/caddy-contember/internal/tenant"
 )
@@ -14,6 +17,7 @@ type Options struct {
 	Edge, Engine string // base URLs
 	AdminToken   string
 	Timeout      time.Duration // of each call
+	ClientIP     *string       // the address from which the world sees this machine; nil if it is not stated
 	Allow        []string      // the checks whose failure is right for this deployment
 }
 
@@ -21,13 +25,28 @@ type Options struct {
 func newChecker(options Options) (*checker, error) {
 	edge, edgeErr := tenant.New("--edge", options.Edge, "", options.Timeout)
 	engine, engineErr := tenant.NewAdmin(options.Engine, options.AdminToken, options.Timeout)
-	if err := errors.Join(edgeErr, engineErr, checkAllowed(options.Allow)); err != nil {
+	clientIP, clientErr := parseClientIP(options.ClientIP)
+	if err := errors.Join(edgeErr, engineErr, clientErr, checkAllowed(options.Allow)); err != nil {
 		return nil, err
 	}
 	if edge.URL == engine.URL {
 		return nil, errors.New("--edge and --engine are the same; --engine must reach the engine directly")
 	}
-	return &checker{edge: edge, engine: engine, allowed: options.Allow, results: make(map[string]Result)}, nil
+	if clientIP.IsValid() { // a machine with both IP versions has another address in the other
+		edge.PreferVersionOf(clientIP)
+	}
+	return &checker{edge: edge, engine: engine, clientIP: clientIP, allowed: options.Allow, results: make(map[string]Result)}, nil
+}
+
+func parseClientIP(text *string) (netip.Addr, error) {
+	if text == nil {
+		return netip.Addr{}, nil
+	}
+	addr, ok := chain.ParseAddress(strings.TrimSpace(*text))
+	if !ok {
+		return addr, fmt.Errorf("--client-ip takes the one IP address from which the world sees this machine, not %s", secret.Quote(*text))
+	}
+	return addr, nil
 }
 
 // checkAllowed accepts only the two checks that a correct deployment can fail.

@@ -23,21 +23,22 @@ func (c *checker) probe(ctx context.Context) {
 	header := headerOf(screened.accepted)
 	header.Set("X-Contember-Client-IP", forgedIP)
 	header.Set("X-Contember-Client-User-Agent", forgedUserAgent)
-	entry, ok := c.signIn(ctx, header)
+	entry, conn, ok := c.signIn(ctx, header)
 	if ok {
 		c.checkEntry(entry)
+		c.checkAddresses(entry, conn)
 		c.checkForgeries(entry, screened)
 	}
 }
 
 // signIn makes a failed sign-in, and returns its entry if it has got one.
-func (c *checker) signIn(ctx context.Context, header http.Header) (auditEntry, bool) {
+func (c *checker) signIn(ctx context.Context, header http.Header) (entry auditEntry, conn connection, ok bool) {
 	email := "check-" + strings.ToLower(rand.Text()) + "@caddy-contember.invalid"
 	var data struct {
 		SignIn struct{ Error struct{ Code string } }
 	}
 	header.Set("User-Agent", realUserAgent)
-	err := c.edge.Call(ctx,
+	err := c.edge.Call(conn.trace(ctx),
 		`mutation($email: String!, $password: String!) { signIn(email: $email, password: $password) { error { code } } }`,
 		map[string]any{"email": email, "password": rand.Text()}, header, &data)
 	switch _, refused := errors.AsType[*tenant.Refusal](err); {
@@ -52,9 +53,9 @@ func (c *checker) signIn(ctx context.Context, header http.Header) (auditEntry, b
 		c.fail("audit_entry", "the sign-in was rate limited, so it left no entry",
 			"Try again later. If all users are limited together, the key lacks trustForwardedClientInfo.")
 	default:
-		return c.readEntry(ctx, email)
+		entry, ok = c.readEntry(ctx, email)
 	}
-	return auditEntry{}, false
+	return entry, conn, ok
 }
 
 func (c *checker) readEntry(ctx context.Context, email string) (auditEntry, bool) {

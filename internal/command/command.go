@@ -131,12 +131,15 @@ fails while it makes the key, the error says whether one was left behind.
 
 func newCheckCommand() *cobra.Command {
 	var options check.Options
+	var clientIP string
 	var asJSON bool
 	cmd := &cobra.Command{
-		Use:   "check --edge <url> --engine <url> [--allow <check>]... [--json]",
+		Use:   "check --edge <url> --engine <url> [--client-ip <address>] [--allow <check>]... [--json]",
 		Short: "Proves that a deployment records the real client",
 		Long: `Makes one failed sign-in through the edge, for a random e-mail address and with
-forged client headers, and reads what the engine recorded.
+forged client headers, and reads what the engine recorded. The proof is one run
+from a machine outside your network, with --client-ip, in which addresses passes
+and nothing fails.
 
 It leaves one entry in the audit log, and uses one attempt of this machine's
 sign-in rate limit. Each check passes if:
@@ -153,8 +156,10 @@ sign-in rate limit. Each check passes if:
                   missing flag is only a warning.
   forged_headers  No forged X-Contember-Client-* header was recorded.
   user_agent      The real User-Agent was recorded.
-  addresses       A client's address was recorded. It warns if that is the
-                  edge's own.
+  addresses       The engine recorded --client-ip, or its network under
+                  ipv6_prefix. Without that flag, it recorded this machine's
+                  end of the connection; any other address is a warning. So
+                  is that of --edge, since a proxy there has it too.
   forwarded_for   No address was believed that check had forged in
                   X-Forwarded-For, X-Real-IP, Forwarded or a CDN's header.
   edge_address    The engine sees the edge at a private address. For a public
@@ -173,6 +178,9 @@ forwarder_ip and checks, a list of name, status, message and remedy.`,
 		Args:         cobra.NoArgs,
 		SilenceUsage: true,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			if cmd.Flags().Changed("client-ip") { // an unset variable must not turn a failure into a warning
+				options.ClientIP = &clientIP
+			}
 			options.AdminToken = readAdminToken()
 			report, err := check.Run(cmd.Context(), options)
 			if err != nil {
@@ -191,6 +199,7 @@ forwarder_ip and checks, a list of name, status, message and remedy.`,
 	}
 	cmd.Flags().StringVar(&options.Edge, "edge", "", "The API's base URL as clients reach it, with any path prefix")
 	addEngineFlags(cmd, &options.Engine, &options.Timeout)
+	cmd.Flags().StringVar(&clientIP, "client-ip", "", "The address from which the world sees this machine; --edge is called over its IP version")
 	cmd.Flags().StringArrayVar(&options.Allow, "allow", nil, "Only warn if this check fails: forwarded_for or sealing; may be repeated")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "Print the result as JSON")
 	return cmd

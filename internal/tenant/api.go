@@ -10,7 +10,9 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"net"
 	"net/http"
+	"net/netip"
 	"net/url"
 	"strings"
 	"time"
@@ -24,10 +26,11 @@ const maxReply = 32 << 20
 
 // API calls the Tenant API at one URL, and at no other.
 type API struct {
-	URL    string
-	flag   string
-	token  string
-	client *http.Client
+	URL       string
+	flag      string
+	token     string
+	client    *http.Client
+	transport *http.Transport // of client
 }
 
 // Refusal is a refusal in the engine's own format, so something did answer.
@@ -54,11 +57,27 @@ func New(flag, base, token string, timeout time.Duration) (*API, error) {
 	if u.Path = strings.TrimRight(u.Path, "/"); !strings.HasSuffix(u.Path, "/tenant") {
 		u.Path += "/tenant"
 	}
-	return &API{URL: u.String(), flag: flag, token: token, client: &http.Client{
+	transport := &http.Transport{DisableKeepAlives: true} // and no proxy from the environment
+	return &API{URL: u.String(), flag: flag, token: token, transport: transport, client: &http.Client{
 		Timeout:       timeout,
-		Transport:     &http.Transport{DisableKeepAlives: true}, // and no proxy from the environment
+		Transport:     transport,
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}}, nil
+}
+
+// PreferVersionOf makes calls use the IP version of addr, if the server can be reached by that.
+func (api *API) PreferVersionOf(addr netip.Addr) {
+	preferred := "tcp6"
+	if addr.Is4() {
+		preferred = "tcp4"
+	}
+	dialer := &net.Dialer{Timeout: api.client.Timeout / 2} // which leaves time for the other version
+	api.transport.DialContext = func(ctx context.Context, network, address string) (net.Conn, error) {
+		if conn, err := dialer.DialContext(ctx, preferred, address); err == nil {
+			return conn, nil
+		}
+		return dialer.DialContext(ctx, network, address)
+	}
 }
 
 // Call runs a GraphQL operation and decodes its data into result.

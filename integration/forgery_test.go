@@ -106,7 +106,7 @@ func appends(_ http.ResponseWriter, r *http.Request) bool {
 const trustsBalancer = WithKey + "trusted_proxies " + balancer + "\n"
 
 func TestCheckFailsForEachHeaderThatAProxyPassesOn(t *testing.T) {
-	names := []string{"X-Forwarded-For", "X-Real-IP", "Forwarded", "True-Client-IP", "X-Azure-ClientIP"}
+	names := []string{"X-Forwarded-For", "X-Real-IP", "Forwarded", "True-Client-IP", "X-Azure-ClientIP", "Fastly-Client-IP"}
 	for _, match := range regexp.MustCompile("`client_ip_header ([\\w-]+)`").FindAllStringSubmatch(ReadFile(t, "../docs/configuration.md"), -1) {
 		names = append(names, match[1])
 	}
@@ -170,6 +170,26 @@ func TestCheckFailsWheneverAForgedAddressIsRecorded(t *testing.T) {
 	}
 }
 
+func TestCheckForgesTheOperatorsOwnHeader(t *testing.T) {
+	site := Shortcut(trustsBalancer + "client_ip_header X-Client")
+	ifNone := func(_ http.ResponseWriter, r *http.Request) bool {
+		r.Header.Set("X-Client", cmp.Or(r.Header.Get("X-Client"), PublicPeer))
+		return true
+	}
+	const usual = "X-Forwarded-For, X-Real-IP, .*, Fastly-Client-IP"
+	wantLine(t, checkThrough(t, site, ifNone)["forwarded_for"], check.Pass, "forged in "+usual+"; to try another header, give --forge")
+	lines := checkThrough(t, site, ifNone, "--forge", "x-client", "--forge", "X-Other")
+	wantLine(t, lines["forwarded_for"], check.Fail, "forged in x-client .*have it overwrite x-client")
+	wantLine(t, lines["forged_headers"], check.Skip, "forged")
+
+	// The remedy. A header that is named twice has one address.
+	overwrites := func(w http.ResponseWriter, r *http.Request) bool {
+		r.Header.Del("X-Client")
+		return ifNone(w, r)
+	}
+	wantLine(t, checkThrough(t, site, overwrites, "--forge=X-Client", "--forge=forwarded")["forwarded_for"], check.Pass, usual+", X-Client;")
+}
+
 func TestCheckSignsInOnce(t *testing.T) {
 	var signIns atomic.Int32
 	checkThrough(t, Shortcut(trustsBalancer), func(_ http.ResponseWriter, r *http.Request) bool {
@@ -214,23 +234,37 @@ func TestCheckGoesOnWithoutAHeaderThatIsRefused(t *testing.T) {
 	}
 	behindCDN := Shortcut(trustsBalancer + "client_ip_header CF-Connecting-IP")
 	lines := checkThrough(t, behindCDN, refusing(403, "CF-Connecting-IP"), "--client-ip", PublicPeer)
-	wantLine(t, lines["forwarded_for"], check.Pass, "refused if it has CF-Connecting-IP")
+	wantLine(t, lines["forwarded_for"], check.Pass, "Forwarded, True-Client-IP, .*refused if it has CF-Connecting-IP;")
 	wantLine(t, lines["addresses"], check.Pass, "recorded "+PublicPeer)
 
 	// The other headers are still tried, and no other failure counts as a refusal.
 	wantLine(t, checkThrough(t, Shortcut(trustsBalancer), refusing(403, "CF-Connecting-IP"))["forwarded_for"], check.Fail, "X-Forwarded-For")
+	wantLine(t, checkThrough(t, behindCDN, refusing(403, headerForwardedFor))["forwarded_for"], check.Warn, "not proven.*X-Forwarded-For")
 	for _, status := range []int{429, 502} {
 		wantLine(t, checkThrough(t, behindCDN, refusing(status, "CF-Connecting-IP"))["forwarded_for"], check.Warn, "not proven.*CF-Connecting-IP")
 	}
 }
 
 func TestCheckDoesNotTakeAnAllowlistThatBelievesAForgeryForACDN(t *testing.T) {
-	for name, allowed := range map[string]string{"X-Forwarded-For": balancer, "CF-Connecting-IP": balancer + " 127.0.0.1"} {
+	for name, allowed := range map[string]string{"X-Forwarded-For": balancer, "CF-Connecting-IP": balancer} {
 		site := func(allowed string) string {
 			return clientBlock("trusted_proxies "+balancer+"\nclient_ip_header "+name) + "@outside not client_ip " + allowed + "\nrespond @outside 403\n" + Shortcut(WithKey)
 		}
 		wantLine(t, checkThrough(t, site(allowed), passesOn)["forwarded_for"], check.Warn, "not proven.*"+name+".*let 192.0.2.0/24 through")
 		// The remedy.
 		wantLine(t, checkThrough(t, site(allowed+" 192.0.2.0/24"), passesOn)["forwarded_for"], check.Fail, "had forged in "+name)
+	}
+}
+
+// check is behind a NAT, or the engine has only its network, so the allowlist lacks one of the addresses that check knows.
+func TestAnAllowlistIsNoCDNWhateverAddressCheckHas(t *testing.T) {
+	for client, flags := range map[string][]string{PublicPeer: nil, "2001:db8:1:2::7": {"--client-ip", "2001:db8:1:2::7"}} {
+		site := clientBlock("trusted_proxies "+balancer+"\nclient_ip_header Fastly-Client-IP") +
+			"@outside not client_ip " + client + "\nrespond @outside 403\n" + Shortcut(WithKey+"ipv6_prefix 64")
+		ifNone := func(_ http.ResponseWriter, r *http.Request) bool {
+			r.Header.Set("Fastly-Client-IP", cmp.Or(r.Header.Get("Fastly-Client-IP"), client))
+			return true
+		}
+		wantLine(t, checkThrough(t, site, ifNone, flags...)["forwarded_for"], check.Warn, "not proven.*Fastly-Client-IP")
 	}
 }

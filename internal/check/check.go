@@ -16,7 +16,8 @@ import (
 type checker struct {
 	edge, engine *tenant.API
 	clientIP     netip.Addr // zero unless it was stated
-	allowed      []string   // as in Options
+	forgeries    forgeries
+	allowed      []string // as in Options
 	results      map[string]Result
 	report       Report
 	keyIdentity  string // empty unless the engine accepts the key

@@ -13,8 +13,6 @@ type auditEntry struct {
 	Metadata  struct{ ForwarderIP, ForwarderUserAgent string }
 }
 
-const recordedForgery = "not proven: the entry has an address that check has forged"
-
 // checkEntry runs the checks that read the audit entry.
 func (c *checker) checkEntry(entry auditEntry) {
 	const useHandler = "Reach the engine through contember_proxy, and let no header_up set client headers. " +
@@ -38,10 +36,10 @@ func (c *checker) checkEntry(entry auditEntry) {
 	switch {
 	case client == forgedIP || entry.UserAgent == forgedUserAgent:
 		c.fail("forged_headers", "the engine recorded a forged X-Contember-Client-* header", useHandler)
-	case isForged(forwarder) && forwarder != client:
+	case c.isForged(forwarder) && forwarder != client:
 		c.fail("forged_headers", "the engine recorded a forged X-Forwarded-For as the forwarder", useHandler)
-	case isForged(client):
-		c.record("forged_headers", Skip, recordedForgery, "")
+	case c.isForged(client):
+		c.record("forged_headers", Skip, "not proven: the entry has an address that check has forged", "")
 	case flagged:
 		c.pass("forged_headers", "the forged client headers were discarded")
 	} // Without the flag the engine ignores them, which proves nothing about the edge.
@@ -66,7 +64,7 @@ func (c *checker) checkEdgeAddress(client, forwarder string) {
 	case addr.IsLoopback() || addr.IsPrivate() || addr.IsLinkLocalUnicast() && !addr.Is4In6():
 		c.pass("edge_address", "the engine sees the edge at "+seen+", which it trusts by itself")
 	// With 'forwarder off' it may be the client's, but the edge never writes mapped IPv4.
-	case err != nil || isForged(seen) || seen == client && !addr.Is4In6():
+	case err != nil || c.isForged(seen) || seen == client && !addr.Is4In6():
 		c.record("edge_address", Skip, "not proven: the entry does not show the edge's own address", "")
 	default:
 		c.warn("edge_address", "the engine sees the edge at the public address "+seen+"; unless it trusts that, it records unflagged sessions as the edge",

@@ -18,6 +18,7 @@ type Options struct {
 	AdminToken   string
 	Timeout      time.Duration // of each call
 	ClientIP     *string       // the address from which the world sees this machine; nil if it is not stated
+	Forge        []string      // further headers in which to claim an address
 	Allow        []string      // the checks whose failure is right for this deployment
 }
 
@@ -26,16 +27,20 @@ func newChecker(options Options) (*checker, error) {
 	edge, edgeErr := tenant.New("--edge", options.Edge, "", options.Timeout)
 	engine, engineErr := tenant.NewAdmin(options.Engine, options.AdminToken, options.Timeout)
 	clientIP, clientErr := parseClientIP(options.ClientIP)
-	if err := errors.Join(edgeErr, engineErr, clientErr, checkAllowed(options.Allow)); err != nil {
+	forged, forgeErr := newForgeries(options.Forge)
+	if err := errors.Join(edgeErr, engineErr, clientErr, forgeErr, checkAllowed(options.Allow)); err != nil {
 		return nil, err
 	}
-	if edge.URL == engine.URL {
+	c := &checker{edge: edge, engine: engine, clientIP: clientIP, forgeries: forged, allowed: options.Allow, results: make(map[string]Result)}
+	switch {
+	case edge.URL == engine.URL:
 		return nil, errors.New("--edge and --engine are the same; --engine must reach the engine directly")
-	}
-	if clientIP.IsValid() { // a machine with both IP versions has another address in the other
+	case c.isForged(clientIP.String()):
+		return nil, fmt.Errorf("%s is an address that check forges; give --client-ip the one from which the world sees this machine", clientIP)
+	case clientIP.IsValid(): // a machine with both IP versions has another address in the other
 		edge.PreferVersionOf(clientIP)
 	}
-	return &checker{edge: edge, engine: engine, clientIP: clientIP, allowed: options.Allow, results: make(map[string]Result)}, nil
+	return c, nil
 }
 
 func parseClientIP(text *string) (netip.Addr, error) {

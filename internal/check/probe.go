@@ -19,15 +19,15 @@ const (
 
 // probe makes a failed sign-in with forged headers, and checks its entry in the audit log.
 func (c *checker) probe(ctx context.Context) {
-	screened := c.screen(ctx)
-	header := headerOf(screened.accepted)
+	accepted, blocked := c.screen(ctx)
+	header := accepted.header()
 	header.Set("X-Contember-Client-IP", forgedIP)
 	header.Set("X-Contember-Client-User-Agent", forgedUserAgent)
 	entry, conn, ok := c.signIn(ctx, header)
 	if ok {
 		c.checkEntry(entry)
 		c.checkAddresses(entry, conn)
-		c.checkForgeries(entry, screened)
+		c.checkForwardedFor(ctx, entry, accepted, blocked)
 	}
 }
 

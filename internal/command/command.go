@@ -134,7 +134,7 @@ func newCheckCommand() *cobra.Command {
 	var clientIP string
 	var asJSON bool
 	cmd := &cobra.Command{
-		Use:   "check --edge <url> --engine <url> [--client-ip <address>] [--allow <check>]... [--json]",
+		Use:   "check --edge <url> --engine <url> [--client-ip <address>] [--forge <header>]... [--allow <check>]... [--json]",
 		Short: "Proves that a deployment records the real client",
 		Long: `Makes one failed sign-in through the edge, for a random e-mail address and with
 forged client headers, and reads what the engine recorded. The proof is one run
@@ -161,7 +161,9 @@ sign-in rate limit. Each check passes if:
                   end of the connection; any other address is a warning. So
                   is that of --edge, since a proxy there has it too.
   forwarded_for   No address was believed that check had forged in
-                  X-Forwarded-For, X-Real-IP, Forwarded or a CDN's header.
+                  X-Forwarded-For, X-Real-IP, Forwarded or a well-known CDN's
+                  header. The line lists them: if your client_ip_header is not
+                  there, give it in --forge.
   edge_address    The engine sees the edge at a private address. For a public
                   one it warns, even once CONTEMBER_HTTP_TRUSTED_PROXIES is set.
   sealing         A value like a token, in the reply to a query, came back
@@ -200,6 +202,7 @@ forwarder_ip and checks, a list of name, status, message and remedy.`,
 	cmd.Flags().StringVar(&options.Edge, "edge", "", "The API's base URL as clients reach it, with any path prefix")
 	addEngineFlags(cmd, &options.Engine, &options.Timeout)
 	cmd.Flags().StringVar(&clientIP, "client-ip", "", "The address from which the world sees this machine; --edge is called over its IP version")
+	cmd.Flags().StringArrayVar(&options.Forge, "forge", nil, "Also forge an address in this header, the edge's client_ip_header; may be repeated")
 	cmd.Flags().StringArrayVar(&options.Allow, "allow", nil, "Only warn if this check fails: forwarded_for or sealing; may be repeated")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "Print the result as JSON")
 	return cmd

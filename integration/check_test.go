@@ -197,7 +197,7 @@ func TestCheck(t *testing.T) {
 		"wrong key":      {Proxied("api_key wrong"), &fakeEngine{}, "fail key", "was not found"},
 		"no key":         {Proxied(""), &fakeEngine{}, "fail key", "adds no backend key"},
 		"no login role":  {good, &fakeEngine{noLogin: true}, "warn audit_entry", "do not widen it"},
-		"rate limited":   {good, &fakeEngine{rateLimited: true}, "fail audit_entry", "rate limited"},
+		"rate limited":   {good, &fakeEngine{rateLimited: true}, "fail audit_entry", "takes a proxy in front for the client (see trusted_proxies, client_ip_header and trusted_hops), or the key lacks"},
 		"another engine": {good, &fakeEngine{losesEntry: true}, "fail audit_entry", "engine behind --edge"},
 		"not an edge":    {"respond hello", &fakeEngine{}, "fail edge", "not as a Tenant API"},
 		"no stripping":   {stock(""), &fakeEngine{}, "fail forged_headers, fail user_agent, fail addresses, warn edge_address, fail sealing", "forged X-Contember-Client-"},
@@ -339,6 +339,18 @@ func TestCheckGivesEachFailureItsRemedy(t *testing.T) {
 	}
 	if out, _ := runCheck("--edge", "http://"+e.Addr, "--engine", "http://"+DeadAddr); !strings.Contains(out, "host and port in --engine") {
 		t.Error(out)
+	}
+}
+
+func TestCheckNamesAHostThatAProxyHasNotPassedOn(t *testing.T) {
+	t.Setenv("CONTEMBER_ADMIN_TOKEN", adminToken)
+	e := NewEdge(t)
+	e.Load(strings.Replace(Config("", Shortcut(WithKey)), "http://:", "http://api.example.com:", 1))
+	front := httptest.NewServer(proxyTo(e, balancer, passesOn))
+	defer front.Close()
+	out, err := runCheck("--edge", front.URL, "--engine", e.Upstream.URL)
+	if err == nil || !regexp.MustCompile("^FAIL  edge .*\n.*empty 200 .*pass Host on").MatchString(out) {
+		t.Errorf("got %v and:\n%s", err, out)
 	}
 }
 

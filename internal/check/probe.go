@@ -51,7 +51,8 @@ func (c *checker) signIn(ctx context.Context, header http.Header) (entry auditEn
 		c.fail("audit_entry", "the sign-in did not get through: "+err.Error(), c.edge.Remedy(err))
 	case data.SignIn.Error.Code == "RATE_LIMIT_EXCEEDED":
 		c.fail("audit_entry", "the sign-in was rate limited, so it left no entry",
-			"Try again later. If all users are limited together, the key lacks trustForwardedClientInfo.")
+			"Try again later. If all users share one limit, either the edge takes a proxy in front for the client "+
+				"(see trusted_proxies, client_ip_header and trusted_hops), or the key lacks trustForwardedClientInfo.")
 	default:
 		entry, ok = c.readEntry(ctx, email)
 	}

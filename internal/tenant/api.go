@@ -101,7 +101,7 @@ func (api *API) Call(ctx context.Context, query string, variables map[string]any
 	}
 	defer func() { _ = response.Body.Close() }()
 	if response.StatusCode/100 == 3 {
-		return &unexpectedReply{api.URL, response.StatusCode, response.Header.Get("Location")}
+		return &unexpectedReply{url: api.URL, status: response.StatusCode, location: response.Header.Get("Location")}
 	}
 	if body, err = io.ReadAll(io.LimitReader(response.Body, maxReply)); err != nil {
 		return fmt.Errorf("reading from %s: %w", api.URL, err)
@@ -117,7 +117,7 @@ func (api *API) Call(ctx context.Context, query string, variables map[string]any
 	case err == nil && len(reply.Errors) > 0 && response.StatusCode != http.StatusNotFound:
 		return &Refusal{status: response.StatusCode, Message: reply.Errors[0].Message}
 	case err != nil || response.StatusCode != http.StatusOK || json.Unmarshal(reply.Data, result) != nil:
-		return &unexpectedReply{url: api.URL, status: response.StatusCode}
+		return &unexpectedReply{url: api.URL, status: response.StatusCode, isEmpty: len(body) == 0}
 	}
 	return nil
 }

@@ -15,6 +15,7 @@ type unexpectedReply struct {
 	url      string
 	status   int
 	location string
+	isEmpty  bool
 }
 
 func (e *unexpectedReply) Error() string {
@@ -85,6 +86,9 @@ func (api *API) Remedy(err error) string {
 		remedy = "Give FLAG the URL that it redirects to."
 	case reply.status == http.StatusUnauthorized || reply.status == http.StatusForbidden:
 		remedy = "A guard in front of the API refuses this machine. Run this from where it lets clients in."
+	case reply.status == http.StatusOK && reply.isEmpty:
+		remedy = "Caddy sends such an empty 200 if no site has the request's Host: have any proxy in front pass Host on, and give FLAG the site's name. " +
+			"It does the same for a path that the site lacks: add any path prefix to FLAG."
 	default:
 		remedy = "The API is not at this path or host name. Add its path prefix to FLAG, such as /_api."
 	}

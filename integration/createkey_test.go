@@ -181,7 +181,7 @@ func TestCreateKeyFailsCleanly(t *testing.T) {
 		"no token.*key-1 was disabled":  {"createGlobalApiKey": ReplyJSON(`{"data":{"result":{"ok":true,"result":{"apiKey":{"id":"key-1"}}}}}`)},
 
 		`"blog".*x is empty.*key-1 was disabled`: {"addProjectMember": refusal},
-		"x is empty.*key-1 is still enabled":     {"addProjectMember": refusal, "disableApiKey": ReplyStatus(500, "")},
+		"x is empty.*key-1 is still enabled":     {"addProjectMember": refusal, "disableApiKey": internalError},
 		"context canceled.*key-1 was disabled": {"createGlobalApiKey": func(w http.ResponseWriter, r *http.Request) {
 			interrupt()
 			ReplyJSON(madeKey)(w, r)

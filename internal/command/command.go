@@ -80,7 +80,8 @@ memberships and its description. --login and --project add to those.
 
 The token goes to standard output or to a new file, and the key's id to standard
 error. If a step fails once the key exists, the key is disabled. If the engine
-fails while it makes the key, the error says whether one was left behind.
+fails while it makes the key, the error says whether one was left behind. After a
+timeout or a gateway's error, one may still appear.
 
 ` + engineAccessHelp,
 		Args:         cobra.NoArgs,
@@ -228,7 +229,8 @@ right. At a terminal, the command then shows the key and asks. Otherwise, or wit
 --yes, it prints each doubt to standard error and goes on.
 
 If the engine fails during the change, its list of keys decides. The exit status
-is 0 only if the key is known to be disabled.
+is 0 only if the key is known to be disabled. After a timeout or a gateway's
+error, the change may still take effect.
 
 ` + engineAccessHelp,
 		Args:         cobra.ExactArgs(1),

@@ -166,7 +166,7 @@ func (m *Maker) create(ctx context.Context) (Key, error) {
 			"such as its CONTEMBER_LOGIN_TOKEN and set 'forwarder off' on the edge")
 	}
 	if err != nil && !hadNoEffect(err) {
-		return Key{}, fmt.Errorf("%w %s", err, m.afterFailedCreate(ctx, description, before))
+		return Key{}, fmt.Errorf("%w %s", err, m.afterFailedCreate(ctx, err, description, before))
 	}
 	return key, err
 }

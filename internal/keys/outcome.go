@@ -10,7 +10,8 @@ import (
 )
 
 // The engine makes a change before it writes the audit entry, and a reply can get lost. So
-// after any error but a refusal, only its list of keys tells what a mutation has done.
+// after any error but a refusal, only its list of keys tells what a mutation has done. Even
+// that list is final only if the engine has answered: it may still be waiting for its database.
 
 const rootTokensHint = "Engine 2.2 fails after each change that is made with one of its CONTEMBER_ROOT_TOKENS; " +
 	"if CONTEMBER_ADMIN_TOKEN is such a one, use its CONTEMBER_ROOT_TOKEN or another stored token"
@@ -33,6 +34,9 @@ func (a admin) disable(ctx context.Context, id string) (passedOver, err error) {
 	case !isListed:
 		return nil, fmt.Errorf("key %s may or may not be disabled, and the engine cannot be asked which. "+
 			"Run disable-key with that id, which says so if it is, once this is mended: %w", id, err)
+	case key.Enabled && tenant.MayStillRun(err):
+		return nil, fmt.Errorf("key %s is listed as enabled, but the change may still take effect. "+
+			"Run disable-key with that id, which says so if it has, once this is mended: %w", id, err)
 	case key.Enabled:
 		return nil, stillEnabled
 	default:
@@ -42,11 +46,12 @@ func (a admin) disable(ctx context.Context, id string) (passedOver, err error) {
 
 // afterFailedCreate says whether a key with a description has joined those that the engine had before. It
 // does not disable such a key, which may be that of another run at the same moment.
-func (a admin) afterFailedCreate(ctx context.Context, description string, before []tenant.ListedKey) string {
+func (a admin) afterFailedCreate(ctx context.Context, failure error, description string, before []tenant.ListedKey) string {
+	lookLater := fmt.Sprintf("Once this is mended, create-key --like unknown lists the keys with their times: if one named %q was made at about %s, "+
+		"nobody has its token, so disable it with disable-key.", description, time.Now().UTC().Format(time.RFC3339))
 	keys, err := a.api.Keys(ctx)
 	if err != nil {
-		return fmt.Sprintf("A key may have been made all the same, and the engine cannot be asked. Once it can, create-key --like unknown "+
-			"lists its keys: if one named %q was made just now, nobody has its token, so disable it with disable-key.", description)
+		return "A key may have been made all the same, or may still be, and the engine cannot be asked. " + lookLater
 	}
 	var made []string
 	for _, key := range keys {
@@ -55,9 +60,13 @@ func (a admin) afterFailedCreate(ctx context.Context, description string, before
 			made = append(made, fmt.Sprintf("%s (made %s)", key.ID, key.CreatedAt.UTC().Format(time.RFC3339)))
 		}
 	}
-	if made == nil {
+	switch {
+	case made != nil:
+		return "A key was made all the same, and is enabled: " + tenant.List(made) + ". Nobody has its token, unless another create-key " +
+			"ran at the same moment. Disable it with disable-key, and run this again. " + rootTokensHint + "."
+	case tenant.MayStillRun(failure):
+		return "The engine lists no new key yet, but the change may still take effect. " + lookLater
+	default:
 		return "The engine lists no new key, so run this again once that is mended."
 	}
-	return "A key was made all the same, and is enabled: " + tenant.List(made) + ". Nobody has its token, unless another create-key " +
-		"ran at the same moment. Disable it with disable-key, and run this again. " + rootTokensHint + "."
 }

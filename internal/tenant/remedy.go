@@ -46,6 +46,14 @@ func IsRefused(err error) bool {
 	return isRefusedByOther || is[*Refusal](err)
 }
 
+// MayStillRun reports whether the engine may be at work on a call that has failed. Neither a timeout nor
+// a gateway's error stops it, so only a refusal or an error of its own shows that it has finished.
+func MayStillRun(err error) bool {
+	failure, isServers := errors.AsType[*serverError](err)
+	isEngines := isServers && failure.status <= http.StatusInternalServerError
+	return !isEngines && !IsRefused(err)
+}
+
 // RemedyOr is Remedy for any error of Call. It returns ifRefused for a Refusal.
 func (api *API) RemedyOr(ifRefused string, err error) string {
 	if is[*Refusal](err) {

@@ -112,6 +112,22 @@ func TestARefusedChangeHasLeftNothing(t *testing.T) {
 	}
 }
 
+func TestCreateKeyCallsNoKeyNewWithoutAListFromBefore(t *testing.T) {
+	hidden := ReplyJSON(`{"data":{"globalApiKeys":[]}}`) // as from a project_admin, who may make a key
+	for _, before := range []http.HandlerFunc{ReplyStatus(403, `{"errors":[{"message":"You are not allowed"}]}`), ReplyStatus(404, ""), hidden} {
+		for _, after := range []http.HandlerFunc{unchanged, before} {
+			failedChange{before, internalError, after}.wantOutput(t, createEdge, 1, `^error: .*may have been made.*cannot be told from those in use.*"edge" was made at about 2`)
+		}
+		failedChange{before, ReplyJSON(madeKey), nil}.wantOutput(t, createEdge+" --output "+t.TempDir()+"/key", 1, "^$")
+	}
+}
+
+func TestCreateKeyMakesNoKeyIfTheEngineFailsToListItsKeys(t *testing.T) {
+	for _, before := range []http.HandlerFunc{internalError, ReplyStatus(502, ""), lostReply} {
+		failedChange{before, ReplyJSON(madeKey), unchanged}.wantOutput(t, createEdge, 0, "^error: ")
+	}
+}
+
 func TestAHalfMadeKeyThatWasDisabledDespiteAnErrorIsToldAsSuch(t *testing.T) {
 	k := startKeyEngine(t, map[string]http.HandlerFunc{
 		"addProjectMember": internalError,

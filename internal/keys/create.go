@@ -151,7 +151,7 @@ func (m *Maker) findRoles(ctx context.Context, slug string) error {
 }
 
 func (m *Maker) create(ctx context.Context) (Key, error) {
-	before, err := m.api.Keys(ctx)
+	before, err := m.api.GlobalKeys(ctx)
 	if err != nil && !tenant.IsRefused(err) { // the mutation names the cause of a refusal better
 		return Key{}, m.explain(ctx, err)
 	}

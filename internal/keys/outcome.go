@@ -49,7 +49,11 @@ func (a admin) disable(ctx context.Context, id string) (passedOver, err error) {
 func (a admin) afterFailedCreate(ctx context.Context, failure error, description string, before []tenant.ListedKey) string {
 	lookLater := fmt.Sprintf("Once this is mended, create-key --like unknown lists the keys with their times: if one named %q was made at about %s, "+
 		"nobody has its token, so disable it with disable-key.", description, time.Now().UTC().Format(time.RFC3339))
-	keys, err := a.api.Keys(ctx)
+	if len(before) == 0 { // every key would look new, the edge's own too
+		return "A key may have been made all the same, or may still be. The engine had not listed its keys, for which CONTEMBER_ADMIN_TOKEN " +
+			"needs the super_admin role, so a new one cannot be told from those in use. " + lookLater
+	}
+	keys, err := a.api.GlobalKeys(ctx)
 	if err != nil {
 		return "A key may have been made all the same, or may still be, and the engine cannot be asked. " + lookLater
 	}

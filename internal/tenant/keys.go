@@ -24,6 +24,13 @@ func (api *API) KeysWithRights(ctx context.Context) ([]ListedKey, error) {
 	return api.listKeys(ctx, "id roles projects { project { slug } memberships { role variables { name values } } }")
 }
 
+// GlobalKeys is Keys without those of projects. The engine shows none to a token that may not list them.
+func (api *API) GlobalKeys(ctx context.Context) ([]ListedKey, error) {
+	var data struct{ GlobalAPIKeys []ListedKey }
+	err := api.Call(ctx, `{ globalApiKeys { id description enabled createdAt } }`, nil, nil, &data)
+	return data.GlobalAPIKeys, err
+}
+
 func (api *API) listKeys(ctx context.Context, identityFields string) ([]ListedKey, error) {
 	var data struct {
 		GlobalAPIKeys []ListedKey

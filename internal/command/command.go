@@ -99,7 +99,7 @@ timeout or a gateway's error, one may still appear.
 				return err
 			}
 			// By default these end the process, which would leave the half-made key enabled.
-			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM, syscall.SIGPIPE)
+			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
 			defer stop()
 
 			var made keys.Key

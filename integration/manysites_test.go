@@ -69,6 +69,7 @@ func TestSitesThatDifferAreCheckedApart(t *testing.T) {
 		{"contember_proxy e:1", "route [ respond /tenant 403; invoke shared ]", "route [ redir /tenant /x; invoke shared ]", itsFault},
 		{"respond ok", byHosts("a.example.com y.test", "a.example.com z.test"), byHosts("b.example.com y.test", "w.test z.test"), "goes to b:1 as well"},
 		{"contember_proxy e:1 [ trusted_proxies 10.0.0.1 ]", "route [ respond /ip {client_ip}; invoke shared ]", "route [ respond /ip a; invoke shared ]", "reads client_ip"},
+		{"contember_proxy e:1", "invoke shared; abort /tenant*", "invoke shared; respond /tenant* 403", "abort"},
 		{forOne, "invoke shared", "invoke shared", "no request gets to app:1"},
 	} {
 		for _, order := range []string{"A; B", "B; A"} {
@@ -76,6 +77,17 @@ func TestSitesThatDifferAreCheckedApart(t *testing.T) {
 			if got := warningsOf(t, manySites(c.shared, "", 0)+multiline(sites), c.fault); len(got) != 1 || !strings.Contains(got[0], "a.example.com: ") {
 				t.Errorf("%s: got %q", sites, got)
 			}
+		}
+	}
+}
+
+func TestEqualSitesOnServersThatDifferAreCheckedApart(t *testing.T) {
+	const site = " [ contember_proxy e:1 [ api_key {env.TEST_KEY} ] ]; "
+	for port, want := range map[string]string{":8001": "a.test: ", ":8002": "b.test: "} {
+		globals := "[ log [ output test ]; servers " + port + " [ log_credentials ] ]; "
+		got := warningsOf(t, multiline(globals+"http://a.test:8001"+site+"http://b.test:8002"+site), "log_credentials")
+		if len(got) != 1 || !strings.Contains(got[0], want) {
+			t.Errorf("%s: got %q", port, got)
 		}
 	}
 }

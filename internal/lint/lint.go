@@ -1,7 +1,8 @@
 // Package lint advises on the layout of a config when it loads. Each function named check… catches
 // one kind of mistake, and site.check lists them.
 //
-// It only produces messages for the log. No request passes through it, so a security review can skip it.
+// It only produces messages for the log. No request passes through it, but the guarantees under "Resting on a
+// warning" in docs/security.md depend on those messages.
 //
 // It reads each server's routes (tree.go), expands one site at a time (expand.go), makes up requests for
 // it (samples.go) and follows those through the site without running a handler (simulator.go). The checks then

@@ -156,9 +156,7 @@ export default ({ engine, admin, key, edge, needs22 }) => {
 
 	/** Sets a limit of three sign-ins, and returns a function that tells which of some guesses hit it. */
 	async function limitSignIns(t) {
-		const { rateLimits } = await admin.run('{ configuration { rateLimits { loginPerIp { limit window } } } }')
-		await admin.configure({ rateLimits: { loginPerIp: { limit: 3, window: 'PT1H' } } })
-		t.after(() => admin.configure({ rateLimits }))
+		await admin.limitSignIns(t, 3)
 		return async (url, addresses) => {
 			const limited = []
 			for (const from of addresses) {

@@ -1,7 +1,9 @@
 import assert from 'node:assert/strict'
-import { spawnSync } from 'node:child_process'
+import { spawn, spawnSync } from 'node:child_process'
 import { randomUUID } from 'node:crypto'
+import { once } from 'node:events'
 import { it } from 'node:test'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { Admin, graphql, signIn } from './lib/api.js'
 import { caddy, startEdge } from './lib/edge.js'
 import { engineSettings, randomToken, startEngine, startPostgres } from './lib/engine.js'
@@ -110,6 +112,32 @@ export default ({ engine, admin, modern, key, edge, needs22 }) => {
 		assert.equal(disabled.status, 0, disabled.stderr)
 		assert.match(disabled.stdout, /^Disabled.*list confirms/)
 		assert.deepEqual((await keys()).filter(key => key.enabled).map(key => key.id), [working])
+	})
+
+	it('says that a change may still take effect if the database is locked, and it does', needs22, async t => {
+		const database = await startPostgres()
+		const own = await startEngine(await engineSettings(database))
+		t.after(() => own.stop().then(database.stop))
+		const psql = ['-qAtd', `postgresql://contember:${database.password}@127.0.0.1:${database.port}/tenant`]
+		async function whileLocked(...args) {
+			const session = spawn('psql', psql)
+			session.stdin.write('BEGIN; LOCK tenant.api_key IN SHARE MODE; SELECT 1;\n')
+			await once(session.stdout, 'data')
+			const result = runAt(own, own.rootToken, ...args, '--timeout', '2s')
+			session.stdin.end()
+			await once(session, 'exit')
+			await sleep(1000)
+			return result
+		}
+		const keys = async () => (await new Admin(own).run('{ globalApiKeys { id description enabled } }')).filter(key => key.description === 'caddy-contember')
+		assert.deepEqual(await keys(), [])
+		await sleep(500) // the engine notes the token's use after it has answered
+
+		assert.match((await whileLocked('create-key', '--login')).stderr, /may still take effect.*--like unknown/)
+		const [{ id }] = await keys()
+		assert.ok(runAt(own, own.rootToken, 'create-key', '--like', 'unknown').stderr.includes(id))
+		assert.match((await whileLocked('disable-key', id)).stderr, /may still take effect.*Run disable-key/)
+		assert.match(runAt(own, own.rootToken, 'disable-key', id).stdout, /already disabled/)
 	})
 
 	it('says what to do on an older engine', { skip: modern && 'the engine is 2.2 or later' }, () => {

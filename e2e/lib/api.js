@@ -137,6 +137,13 @@ export class Admin {
 		return this.run('mutation($config: ConfigInput!) { configure(config: $config) { ok } }', { config })
 	}
 
+	/** Limits the sign-ins of each address until a test ends. */
+	async limitSignIns(t, limit) {
+		const { rateLimits } = await this.run('{ configuration { rateLimits { loginPerIp { limit window } } } }')
+		await this.configure({ rateLimits: { loginPerIp: { limit, window: 'PT1H' } } })
+		t.after(() => this.configure({ rateLimits }))
+	}
+
 	async auditLog(filter) {
 		const { entries } = await this.run(`query($filter: AuthLogFilter) {
 			authLog(filter: $filter) { entries { ipAddress userAgent metadata eventData } }

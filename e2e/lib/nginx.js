@@ -2,8 +2,8 @@ import fs from 'node:fs'
 import path from 'node:path'
 import { freePort, scratch, start } from './processes.js'
 
-/** Starts an nginx with the lines of its one location, and any for its http block. Returns its URL. */
-export async function startNginx(location, http = '') {
+/** Starts an nginx with the lines of its one location, any for its http block, and any parameters of `listen`. Returns its URL. */
+export async function startNginx(location, http = '', listen = '') {
 	const [port, dir] = [await freePort(), fs.mkdtempSync(path.join(scratch, 'nginx'))]
 	fs.writeFileSync(path.join(dir, 'nginx.conf'), `
 		daemon off;
@@ -16,7 +16,7 @@ export async function startNginx(location, http = '') {
 			${['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(name => `${name}_temp_path ${name};`).join(' ')}
 			${http}
 			server {
-				listen 127.0.0.1:${port};
+				listen 127.0.0.1:${port} ${listen};
 				location / {
 					${location}
 				}

@@ -5,7 +5,7 @@ import path from 'node:path'
 import { it } from 'node:test'
 import { gzipSync } from 'node:zlib'
 import { graphql } from './lib/api.js'
-import { restoreSteps, Services } from './lib/compose.js'
+import { checkBackup, restoreSteps, Services } from './lib/compose.js'
 import { Deployment } from './lib/deployment.js'
 import { codeBlocks, firstColumn } from './lib/docs.js'
 import { randomToken, startEngine } from './lib/engine.js'
@@ -82,7 +82,7 @@ async function wantRefusals(services, cases) {
 	for (const [argument, cause] of cases) {
 		const { status, output } = await services.type(`./restore ${argument}`)
 		assert.equal(status, 1, output)
-		assert.match(output, /^restore: Nothing was changed\. [^\n]*\n$/)
+		assert.match(output, /^restore: Nothing was changed\. [^\n]*\nIf the site is down, do not start the engine[^\n]*\n$/)
 		assert.match(output, cause)
 	}
 	assert.equal(await stateOf(services), before)
@@ -126,7 +126,7 @@ export default ({ modern, needs22 }) => {
 		const withoutTheKey = services.services['contember-engine'].environment
 		assert.ok(listed.includes('.env'))
 		fs.copyFileSync(path.join(old.dir, '.env'), path.join(services.dir, '.env'))
-		assert.match(await services.restore(backup), /^Restored the databases blog, contember, e2e\w+, e2e\w+, my-shop\. [^\n]*\n$/)
+		assert.match(await services.restore(backup), /^[^\n]* is a whole dump[^\n]*\nRestored the databases blog, contember, e2e\w+, e2e\w+, my-shop\. [^\n]*\n$/)
 		await assert.rejects(startEngine({ ...withoutTheKey, DEFAULT_DB_HOST: '127.0.0.1', DEFAULT_DB_PORT: services.postgres.port, DEFAULT_DB_PASSWORD: services.postgres.password }),
 			/did not start/, 'the engine needs its encryption key')
 		for (const [i, edge] of d.edges.entries()) {
@@ -155,10 +155,10 @@ export default ({ modern, needs22 }) => {
 		const settings = fs.readFileSync(path.join(services.dir, '.env'), 'utf8')
 		services.editSettings(text => text.replace(/^POSTGRES_PASSWORD=.*/m, 'POSTGRES_PASSWORD=newer'))
 		for (const file of files) {
-			assert.match(await services.restore(file), /^Restored the databases blog, contember, my-shop\. /)
+			assert.match(await services.restore(file), /^Restored the databases blog, contember, my-shop\. /m)
 			await wantFilled(services)
 		}
-		await services.restore(oneDatabase, restoreSteps.replace('./restore "$backup"', () => loadOneDatabase.trim()))
+		await services.restore(oneDatabase, restoreSteps.replace(`${checkBackup.trim()} && `, '').replace('./restore "$backup"', () => loadOneDatabase.trim()))
 		assert.deepEqual((await services.admin.run('{ projects { slug } }')).map(project => project.slug).sort(), ['blog', 'my-shop'])
 
 		services.editSettings(() => settings)
@@ -255,12 +255,39 @@ export default ({ modern, needs22 }) => {
 			[await dumpWith(services, 'pg_dumpall --schema-only'), /lacks Contember's tables or their rows/],
 			[await dumpWith(services, 'pg_dumpall --data-only 2>/dev/null'), /lacks Contember's tables or their rows/],
 			[await dumpWith(services, 'pg_dumpall --exclude-database=contember'), /lacks Contember's tables or their rows/],
-			[fileWith(text.replace(/(Dumped by pg_dump version) \d+/, '$1 99')), /is from PostgreSQL 99/],
 		]
+		for (const [argument, cause] of cases) {
+			const { status, output } = await services.typeWithDocker('echo docker has run', `./restore --check ${argument}`)
+			assert.match(`${status} ${output}`, /^1 restore: Nothing was changed\. [^\n]*\n$/)
+			assert.match(output, cause)
+		}
 		await emptyPostgres(services)
-		await wantRefusals(services, cases)
+		await wantRefusals(services, [...cases, [fileWith(text.replace(/(Dumped by pg_dump version) \d+/, '$1 99')), /is from PostgreSQL 99/]])
 
 		await services.run(`gunzip ${compressed} && ./restore ${compressed.replace('.gz', '')} && docker compose up`)
+		await wantFilled(services)
+	})
+
+	it('keeps the site up for a mistyped name, and names the way back once it is down', async t => {
+		const services = await filled(t)
+		const [backup, { pid }] = [await backUp(services), services.engine]
+		assert.deepEqual(await services.typeWithDocker('echo docker has run', `backup=${backup}\n${checkBackup}`),
+			{ status: 0, output: `${backup} is a whole dump, and has Contember's tables and rows.\n` })
+		services.chooseNewVolume()
+		for (const step of [checkBackup, restoreSteps]) {
+			const { status, output } = await services.type(`backup=${backup}x\n${step}`)
+			assert.deepEqual([status, services.engine?.pid], [1, pid], output)
+			assert.match(output, /does not exist/)
+		}
+
+		const wayBack = {}
+		for (const failing of ['up', 'exec']) {
+			const { status, output } = await services.typeWithDocker(`[ "$2" != ${failing} ] && real`, `backup=${backup}\n${restoreSteps}`)
+			assert.deepEqual([status, services.engine], [1, undefined], output)
+			assert.match(output, /not start the engine on \w+ new volume\. To return to the old data, undo/)
+			wayBack[failing] = output.split('and run: ')[1]
+		}
+		await services.run(`rm compose.override.yaml && ${wayBack.exec}`)
 		await wantFilled(services)
 	})
 
@@ -277,7 +304,7 @@ export default ({ modern, needs22 }) => {
 			services.chooseNewVolume()
 			const { status, output } = await services.typeWithDocker(docker, `backup=${file}\n${restoreSteps}`)
 			assert.deepEqual([status, services.engine, output.includes('Restored')], [1, undefined, false], output)
-			assert.match(output, /NOT whole/)
+			assert.match(output, /NOT whole.*\n.*To return to the old data/)
 			assert.match(output, cause)
 		}
 	})

@@ -30,7 +30,7 @@ async function runWithStandIns(block, failing = '') {
 		fs.writeFileSync(`${dir}/${name}`, '')
 	}
 	const commands = block.replace(/^grep -q '\^TENANT.*?\|\|/, 'false ||') // so that the upgrade has something to do
-		.replace(/(\.|\/usr\/local\/bin)\/caddy /g, 'caddy ').replace(/\/(etc|usr|var)\//g, '$1/').replace('read -rsp', 'ask').replace(/\.\/(backup|restore)\b/, '$1')
+		.replace(/(\.|\/usr\/local\/bin)\/caddy /g, 'caddy ').replace(/\/(etc|usr|var)\//g, '$1/').replace('read -rsp', 'ask').replace(/\.\/(backup|restore)\b/g, '$1')
 	const { status } = await typed(`exec 3>ran; PATH=none; old=id ip=ip session=id backup=file slug=shop CONTEMBER_LOGIN_TOKEN=token RANDOM=1
 		command_not_found_handle() {
 			local line="$*"

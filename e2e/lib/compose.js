@@ -14,7 +14,7 @@ import { freePort, scratch, shell, typed } from './processes.js'
 
 const { E2E_COMPOSE } = process.env
 const [newVolume] = codeBlocks('docs/operations.md', 'Restore in Docker Compose', 'yaml')
-export const [restoreSteps] = codeBlocks('docs/operations.md', 'Restore in Docker Compose', 'sh')
+export const [checkBackup, restoreSteps] = codeBlocks('docs/operations.md', 'Restore in Docker Compose', 'sh')
 
 export const readCompose = async (dir, env) => yaml.load(await shell('$E2E_COMPOSE --profile cli config', dir, { E2E_COMPOSE, ...env }))
 

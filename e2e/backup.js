@@ -207,8 +207,6 @@ export default ({ modern, needs22 }) => {
 		const services = await filled(t)
 		const files = [await backUp(services), await dumpWith(services, otherDumps['a tool that cleans'])]
 		const refuseBoth = cause => wantRefusals(services, files.map(file => [file, cause]))
-		await refuseBoth(/The engine is running.*docker compose stop contember-engine/)
-		await services.run('docker compose stop contember-engine')
 		await refuseBoth(/not empty: it has the database blog, the database my-shop, the role reports\. Get an empty one/)
 
 		// An operator who skips the new volume gets the site stopped, and loses nothing.
@@ -230,9 +228,11 @@ export default ({ modern, needs22 }) => {
 			await refuseBoth(cause)
 			await services.run(`psql -U contember -d ${database} -c "${undo}"`)
 		}
+		const withPs = async ps => (await services.typeWithDocker(`if [ "$2" = ps ]; then ${ps}; else real; fi`, `./restore ${files[0]}`)).output
+		assert.match(await withPs('echo starting'), /Nothing was changed.*The engine is running.*docker compose stop contember-engine/)
+		assert.match(await withPs('false'), /Nothing was changed.*Compose has failed/)
 		await services.run('docker compose down')
 		assert.match((await services.type(`./restore ${files[0]}`)).output, /is not running\n.*Nothing was changed.*does not answer/)
-		assert.match((await services.typeWithDocker('[ "$2" != ps ] && real', `./restore ${files[0]}`)).output, /Nothing was changed.*Compose has failed/)
 	})
 
 	it('refuses a file that is cut or is no dump, and changes nothing', async t => {

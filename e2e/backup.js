@@ -179,7 +179,7 @@ export default ({ modern, needs22 }) => {
 	})
 
 	it('keeps its files from git and from the image', async () => {
-		const names = ['backup-20260102T030405Z-aB3dE6.sql', 'incomplete.aB3dE6'].map(name => `examples/compose/${name}`)
+		const names = ['backup-20260102T030405Z-aB3dE6.sql', 'incomplete.aB3dE6', 'compose.override.yaml'].map(name => `examples/compose/${name}`)
 		const dir = emptyFolder()
 		fs.copyFileSync('../.gitignore', path.join(dir, '.gitignore'))
 		assert.equal(await shell(`git init -q . 2>/dev/null; git check-ignore ${names.join(' ')} examples/compose/backup`, dir), `${names.join('\n')}\n`)

@@ -242,7 +242,9 @@ export default ({ modern, needs22 }) => {
 		const cuts = [text.length >> 1, text.indexOf('\\connect'), text.lastIndexOf('CREATE DATABASE "'), text.lastIndexOf('\n\\.\n'), text.lastIndexOf('dump complete')]
 		const compressed = path.join(emptyFolder(), 'dump.sql.gz')
 		fs.writeFileSync(compressed, gzipSync(text))
+		const withCRLF = fileWith(text.replaceAll('\n', '\r\n'))
 		const cases = [
+			[withCRLF, /has CRLF line ends, as docker exec -t/],
 			...cuts.map(end => [fileWith(text.slice(0, end)), /is cut/]),
 			['', /Name one backup/],
 			['nowhere.sql', /does not exist/],
@@ -264,6 +266,8 @@ export default ({ modern, needs22 }) => {
 		await emptyPostgres(services)
 		await wantRefusals(services, [...cases, [fileWith(text.replace(/(Dumped by pg_dump version) \d+/, '$1 99')), /is from PostgreSQL 99/]])
 
+		const takeOut = (await services.type(`./restore --check ${withCRLF}`)).output.split('take them out: ')[1]
+		await services.run(`${takeOut.replace('FILE', withCRLF)}cmp NEW ${backup}`)
 		await services.run(`gunzip ${compressed} && ./restore ${compressed.replace('.gz', '')} && docker compose up`)
 		await wantFilled(services)
 	})

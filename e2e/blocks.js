@@ -14,7 +14,7 @@ const lists = /^(VITE_|go run \.\/cmd\/caddy|\.\/caddy run|go test -race)/
 const mayFail = [
 	/^cmp -s /, // it is a condition
 	/^caddy contember check .*--json/, // it also fails for a key that is to be replaced; a test in deployment.js has it name no key
-	/^openssl rand -hex (16|20)$/, // the line before has run the same program, and Compose refuses an empty setting
+	/^openssl rand -hex (4|16|20)$/, // the line before has run the same program, and Compose refuses an empty secret
 	/^docker .* curl /, // the real grep after it then fails
 	/^rm -r /, // it removes a temporary folder
 ]
@@ -30,7 +30,7 @@ async function runWithStandIns(block, failing = '') {
 		fs.writeFileSync(`${dir}/${name}`, '')
 	}
 	const commands = block.replace(/^grep -q '\^TENANT.*?\|\|/, 'false ||') // so that the upgrade has something to do
-		.replace(/(\.|\/usr\/local\/bin)\/caddy /g, 'caddy ').replace(/\/(etc|usr|var)\//g, '$1/').replace('read -rsp', 'ask').replace(/\.\/(backup|restore)\b/g, '$1')
+		.replace(/(\.|\/usr\/local\/bin)\/caddy /g, 'caddy ').replace(/\/(etc|usr|var)\//g, '$1/').replace('read -rsp', 'ask').replace('test "$folder"', 'is "$folder"').replace(/\.\/(backup|restore)\b/g, '$1')
 	const { status } = await typed(`exec 3>ran; PATH=none; old=id ip=ip session=id backup=file slug=shop CONTEMBER_LOGIN_TOKEN=token RANDOM=1
 		command_not_found_handle() {
 			local line="$*"

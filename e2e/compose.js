@@ -6,12 +6,13 @@ import { it } from 'node:test'
 import { graphql, randomIP, signIn } from './lib/api.js'
 import { composeProject, override, readCompose, Services } from './lib/compose.js'
 import { codeBlocks, firstLink, pages, withAddresses } from './lib/docs.js'
-import { startCaddy } from './lib/edge.js'
+import { newFolder, startCaddy } from './lib/edge.js'
 import { freePort, scratch, shell } from './lib/processes.js'
 
-const [, composeCommands, reload] = codeBlocks('docs/deployment.md', 'Docker Compose', 'sh')
+const [setUp, composeCommands, reload] = codeBlocks('docs/deployment.md', 'Docker Compose', 'sh')
 const [secondSecret, withIPv6] = codeBlocks('docs/deployment.md', 'Docker Compose', 'yaml')
 const [upgradeImages] = codeBlocks('docs/operations.md', 'Upgrade in Docker Compose', 'sh')
+const [recordName] = codeBlocks('docs/upgrading.md', 'From 0.3.0 or before', 'sh')
 const [upgrade, findRows] = codeBlocks('examples/compose/README.md', 'Upgrade the Compose example', 'sh')
 const [separate, prove, setAside] = codeBlocks('examples/compose/README.md', 'Separate two projects', 'sh')
 
@@ -102,6 +103,42 @@ export default ({ engine, admin, needs22 }) => {
 		assert.deepEqual(await stepsOf(reload, mistyped), [1])
 		assert.deepEqual(await stepsOf(upgradeImages, caddyfile), [0, 'Saved', 'build', 'up', 'check'])
 		assert.deepEqual(await stepsOf(upgradeImages, mistyped), [1, 'Saved', 'build'])
+	})
+
+	it('gives each checkout a name of its own, or the exported one', needsCurrentClient, async () => {
+		const [first, second] = [await composeProject(), await composeProject()]
+		assert.match(first.name, /^contember-[0-9a-f]{8}$/)
+		assert.notEqual(first.name, second.name)
+		const setUpAgain = `rm .env session.secret\n${setUp}`
+		await shell(setUpAgain, first.dir, { COMPOSE_PROJECT_NAME: 'shop' })
+		assert.equal((await readCompose(first.dir)).name, 'shop')
+	})
+
+	it("records an existing deployment's name as it is, for cron to find", needsCurrentClient, async t => {
+		const services = await Services.start(t)
+		const link = path.join(newFolder(), 'My Site')
+		fs.symlinkSync(services.dir, link)
+		const unnamed = fs.readFileSync(`${services.dir}/.env`, 'utf8').replace(/\nCOMPOSE_PROJECT_NAME=.*\n/, '')
+		const backUp = () => services.asCron(`${services.dir}/backup > /dev/null`)
+		for (const [usualWay, name] of [['true', path.basename(services.dir).toLowerCase()], [`cd '${link}'`, 'mysite'], ['export COMPOSE_PROJECT_NAME=2024', '2024']]) {
+			services.editSettings(() => unnamed)
+			await services.run(`${usualWay}; docker compose up`)
+			assert.match((await backUp()).output, /has no COMPOSE_PROJECT_NAME.*"From 0.3.0 or before"/)
+
+			// From a shell that has another name, and from another checkout that has this one.
+			const other = await composeProject()
+			fs.writeFileSync(`${other.dir}/.env`, unnamed)
+			for (const mistake of ['export COMPOSE_PROJECT_NAME=other', `cd ${other.dir}; export COMPOSE_PROJECT_NAME=${name}`]) {
+				const { status, output } = await services.type(`${mistake}\n${recordName}`)
+				assert.match(`${status} ${output}`, /^1 .*Nothing was changed/s)
+			}
+			assert.deepEqual([services, other].map(({ dir }) => fs.readFileSync(`${dir}/.env`, 'utf8')), [unnamed, unnamed])
+
+			await services.run(`${usualWay}\n${recordName}${recordName}`)
+			const { volumes, services: { 'contember-engine': { environment } } } = await readCompose(services.dir)
+			assert.deepEqual([volumes['postgres-data'].name, environment.TENANT_DB_NAME], [`${name}_postgres-data`, 'contember'])
+			assert.deepEqual(await backUp(), { status: 0, output: '' })
+		}
 	})
 
 	it('gives each project a database of its own', async t => {

@@ -44,7 +44,7 @@ export class Services {
 	/** Starts only PostgreSQL. */
 	static async start(t) {
 		const self = Object.assign(new Services(), await composeProject())
-		self.server = http.createServer((request, response) => self.#obey(request.url.slice(1)).then(
+		self.server = http.createServer((request, response) => self.#obeyFor(request.headers, request.url.slice(1)).then(
 			reply => response.end(reply), error => response.writeHead(500).end(t.diagnostic(String(error)))))
 		await once(self.server.listen(0, '127.0.0.1'), 'listening')
 		fs.writeFileSync(path.join(self.#bin, 'docker'), `#!/bin/sh
@@ -56,6 +56,18 @@ export class Services {
 			await Promise.all(Object.values(self.#volumes).map(postgres => postgres.stop()))
 		})
 		return self
+	}
+
+	/** Containers belong to the project that has brought them up. Under another name, there are none. */
+	async #obeyFor({ project, folder }, command) {
+		if (command.startsWith('up')) {
+			this.owner = { project, folder }
+		}
+		if (command === 'folder') {
+			return this.owner.folder
+		}
+		const isOthers = this.owner && this.owner.project !== project
+		return isOthers ? undefined : this.#obey(command)
 	}
 
 	/** As in Compose, only "up" gives a service what the files say now. "start" and "restart" keep the environment that it had. */

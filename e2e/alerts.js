@@ -3,9 +3,10 @@ import assert from 'node:assert/strict'
 import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { codeBlocks, sectionText, withAddresses } from './lib/docs.js'
-import { newFolder, startCaddy, startSite } from './lib/edge.js'
+import { newFolder, startCaddy, startEdge, startSite } from './lib/edge.js'
 import { engineSettings, randomToken, startEngine, startPostgres } from './lib/engine.js'
 import { adoption, rollback } from './lib/manual.js'
+import { startNginx } from './lib/nginx.js'
 import { freePort, shell, start } from './lib/processes.js'
 
 const [rules, scraping] = codeBlocks('docs/operations.md', 'Alerts', 'yaml')
@@ -15,11 +16,11 @@ const monitoringSite = (port, host, edgePort) => codeBlocks('docs/operations.md'
 	.replace('9180', port).replace('10.0.0.5', '127.0.0.1').replace('https://api.example.com', `http://127.0.0.1:${edgePort}`).replace('api.example.com', host)
 
 /** Starts a Prometheus with the manual's rules and jobs. It asks twice a second, and waits seconds in place of minutes. */
-async function startPrometheus(t, edgePort, enginePort) {
+async function startPrometheus(t, edgePort, enginePort, jobs = scraping) {
 	const port = await freePort()
 	const dir = newFolder({
 		'rules.yml': rules.replaceAll('for: 1m', 'for: 2s'),
-		'prometheus.yml': `global: {scrape_interval: 500ms, evaluation_interval: 500ms}\nrule_files: [rules.yml]\n${scraping}`
+		'prometheus.yml': `global: {scrape_interval: 500ms, evaluation_interval: 500ms}\nrule_files: [rules.yml]\n${jobs}`
 			.replace('engine:4001', `127.0.0.1:${enginePort}`).replaceAll('edge:9180', `127.0.0.1:${edgePort}`),
 	})
 	const { stop } = await start('prometheus', ['--config.file=prometheus.yml', '--storage.tsdb.path=data', `--web.listen-address=127.0.0.1:${port}`],
@@ -43,8 +44,9 @@ async function startPrometheus(t, edgePort, enginePort) {
 
 export default ({ engine }) => {
 	it('has alerts that promtool accepts, on series that the edge serves', async () => {
-		const dir = newFolder({ 'rules.yml': rules })
-		assert.match(await shell('promtool check rules rules.yml', dir), /SUCCESS: 6 rules/)
+		const [forProjects] = codeBlocks('docs/upgrading.md', 'From 0.3.0 or before', 'yaml')
+		const dir = newFolder({ 'rules.yml': rules + forProjects.replace(/^(?=.)/gm, '      ') })
+		assert.match(await shell('promtool check rules rules.yml', dir), /SUCCESS: 7 rules/)
 		const url = await startSite(`metrics /metrics\ncontember_proxy ${engine.url}`)
 		const metrics = await (await fetch(`${url}/metrics`)).text()
 		for (const series of rules.match(/caddy_[^[]+/g)) {
@@ -113,6 +115,38 @@ export default ({ engine }) => {
 
 		await Promise.all([late.stop(), edge.stop()])
 		await wantAlerts('EdgeDown', 'EngineDown', 'ProbeFailing')
+	})
+
+	it('alerts of an outage behind a cache', async t => {
+		const database = await startPostgres()
+		const settings = { ...await engineSettings(database), CONTEMBER_MONITORING_PORT: await freePort() }
+		const [own, metricsPort] = [await startEngine(settings), await freePort()]
+		t.after(own.stop)
+		const edge = await startEdge(own, settings.CONTEMBER_LOGIN_TOKEN)
+		const cache = await startNginx(`proxy_pass ${edge}; proxy_cache all; proxy_cache_valid 200 10m;`, 'proxy_cache_path cache keys_zone=all:1m;')
+		t.after((await startCaddy(monitoringSite(metricsPort, 'site.test', new URL(cache).port))).stop)
+		const { wantAlerts } = await startPrometheus(t, metricsPort, settings.CONTEMBER_MONITORING_PORT)
+		const statusOfOneURL = async () => (await fetch(`${cache}/tenant?query={me{id}}`)).status
+		await wantAlerts()
+		assert.equal(await statusOfOneURL(), 200)
+
+		await database.stop()
+		await wantAlerts('ProbeFailing')
+		assert.equal(await statusOfOneURL(), 200, 'the cache has no effect')
+	})
+
+	it('takes no other 200 for an answer to the probe', async t => {
+		const present = port => monitoringSite(port, 'site.test', port)
+		for (const [site, jobs] of [
+			[port => `http://:${port} {\n@others not remote_ip 127.0.0.1\nabort @others\nmetrics\n}`, scraping], // that of 0.2.1
+			[present, scraping.replace('/probe', '/prob')],
+		]) {
+			const port = await freePort()
+			t.after((await startCaddy(site(port))).stop)
+			const { stored, wantAlerts } = await startPrometheus(t, port, port, jobs)
+			await wantAlerts('ProbeFailing')
+			assert.equal(await stored('up == 1'), 3)
+		}
 	})
 
 	it('alerts of a key that the engine refuses', async t => {

@@ -134,10 +134,10 @@ func TestTheProbeGivesNobodyAWayToTheEngine(t *testing.T) {
 		t.Error("the site leads to the API")
 	}
 	x := e.Send(prometheus, "POST /probe?query=mutation%7BsignOut%7D&variables=1", appToken, "X-Contember-Force-Ok: true")
-	x.WantBody("# ok")
+	x.WantBody("contember_probe_success 1")
 	x.WantHeader(headerAuthorization, backendKey)
 	x.WantHeader("X-Contember-Force-Ok")
-	if got := x.Upstream.Method + " " + x.Upstream.RequestURI; got != "GET /tenant?query=%7Bme%7Bid%7D%7D" {
+	if got := x.Upstream.Method + " " + x.Upstream.RequestURI; !regexp.MustCompile(`^GET /tenant\?query=%7Bme%7Bid%7D%7D&t=\d+$`).MatchString(got) {
 		t.Errorf("the engine got %s", got)
 	}
 	wantWarning(t)

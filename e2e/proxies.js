@@ -5,7 +5,7 @@ import fs from 'node:fs'
 import net from 'node:net'
 import { pipeline } from 'node:stream'
 import { it } from 'node:test'
-import { randomIP, signIn } from './lib/api.js'
+import { graphql, randomIP, signIn, signInMutation } from './lib/api.js'
 import { codeBlocks, sectionText, withAddresses } from './lib/docs.js'
 import { caddy, caddyIsReady, newFolder, seenFrom, startCaddy, startEdge } from './lib/edge.js'
 import { startNginx } from './lib/nginx.js'
@@ -171,5 +171,19 @@ export default ({ engine, admin, key, needs22 }) => {
 		const bodyThrough = async line => shell(`curl -sf -H 'Host: api.example.com' ${await startNginx(`proxy_pass http://127.0.0.1:${port}; ${line}`)}`, newFolder())
 		assert.deepEqual([await bodyThrough(''), await bodyThrough(passesHost)], ['', 'the site'])
 		assert.ok(sectionText('docs/deployment.md', 'Move from nginx').includes(passesHost))
+		assert.ok(sectionText('docs/troubleshooting.md', 'Sign-in succeeds but does not stick').includes(passesHost))
+		assert.doesNotMatch(passesHost, /\$http_/, 'under HTTP/3, nginx leaves that empty')
+	})
+
+	it("sets the cookie through nginx on any port, with the manual's line for Host", async () => {
+		const [edge, person] = [await startEdge(engine, key, 'sessions cookie'), await admin.createPerson()]
+		async function getsCookie(line, browsersPort) {
+			const url = await startNginx(`proxy_pass ${edge}; ${line}`)
+			const host = `admin.test:${browsersPort ?? new URL(url).port}`
+			const headers = { 'Host': host, 'Origin': `http://${host}`, 'X-Contember-Token-Path': 'data.signIn.result.token' }
+			return 'set-cookie' in (await graphql(`${url}/tenant`, signInMutation(person), { headers })).headers
+		}
+		assert.deepEqual([await getsCookie('proxy_set_header Host $host;'), await getsCookie(passesHost)], [false, true])
+		assert.deepEqual([await getsCookie(passesHost, 8080), await getsCookie(passesHost.replace('$server_port', 8080), 8080)], [false, true])
 	})
 }

@@ -246,6 +246,6 @@ func TestASignInThatGetsNoCookieIsNamed(t *testing.T) {
 		for range 2 {
 			e.From(PublicPeer, tokenPath, headers, "Host: admin.test").WantNoCookie()
 		}
-		wantWarning(t, "from another origin", "$http_host", `"host":"admin.test"`)
+		wantWarning(t, "from another origin", "Host $host:$server_port", `"host":"admin.test"`)
 	}
 }

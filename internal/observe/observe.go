@@ -221,7 +221,7 @@ func (o *Observer) CookieRefused(r *http.Request) {
 	o.cookieRefused.Do(func() {
 		o.logger.Warn("a sign-in asked for the session cookie from another origin, and got none. Serve the page from the API's "+
 			"origin. If it is there, a proxy in front hides that: have it pass Host unchanged, with its port (in nginx: proxy_set_header "+
-			"Host $http_host; in a dev server: no changeOrigin), and send X-Forwarded-Proto if it ends TLS",
+			"Host $host:$server_port, or with the browser's port if that is another; in a dev server: no changeOrigin), and send X-Forwarded-Proto if it ends TLS",
 			zap.String("origin", header.Truncate(r.Header.Get("Origin"), 256)), zap.String("host", header.Truncate(r.Host, 256)),
 			zap.String("sec_fetch_site", header.Truncate(r.Header.Get("Sec-Fetch-Site"), 256)))
 	})

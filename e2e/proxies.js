@@ -13,6 +13,7 @@ import { freePort, shell, start, typed } from './lib/processes.js'
 
 const section = ['docs/configuration.md', 'Behind a CDN or a load balancer']
 const [appends, passesHost] = sectionText(...section).match(/^\| nginx.*/m)[0].match(/proxy_set_header .*?;/g)
+const forBalancer = codeBlocks(...section, 'caddyfile').at(-1)
 const setsRealIP = 'proxy_set_header X-Real-IP $remote_addr;'
 
 const [, fromOutside] = codeBlocks('docs/deployment.md', '5. Check it', 'sh')
@@ -116,6 +117,25 @@ export default ({ engine, admin, key, needs22 }) => {
 		assert.match(await proveThroughNginx(t, `${trusted}client_ip_header CF-Connecting-IP`, cdn + appends), /^0 PASS PASS\n.*refused if it has CF-Connecting-IP/s)
 	})
 
+	/** Runs the manual's lines for the PROXY protocol with a site. Returns the port that stands for 80. */
+	async function startBehindBalancer(lines, site, dir = newFolder()) {
+		const port = await freePort()
+		fs.writeFileSync(`${dir}/Caddyfile`, lines.replace('{', `{\nadmin off\npersist_config off\ndefault_bind 127.0.0.1\nhttp_port ${port}`) + site)
+		await start(caddy, ['run'], { cwd: dir, env: { HOME: dir, KEY: key } }, caddyIsReady)
+		return port
+	}
+
+	it('redirects to HTTPS behind a balancer with the PROXY protocol', async () => {
+		async function replyOnPort80(lines) {
+			const dir = newFolder()
+			await shell('openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key -out cert -batch -addext subjectAltName=DNS:localhost', dir)
+			const port = await startBehindBalancer(lines.replace('10.0.1.0/24', '127.0.0.1/32'), `https://localhost:${await freePort()} {\ntls cert key\n}`, dir)
+			return shell(`curl -so /dev/null -w '%{http_code} %{redirect_url}' --haproxy-protocol -H 'Host: localhost' http://127.0.0.1:${port}/tenant`, dir)
+		}
+		assert.match(await replyOnPort80(forBalancer), /^308 https:\/\/localhost(:\d+)?\/tenant$/)
+		assert.equal(await replyOnPort80(forBalancer.split('http://')[0]), '400 ')
+	})
+
 	it('fails behind a trusted TCP balancer, and passes with the PROXY protocol', needs22, async t => {
 		const client = randomIP()
 		async function throughBalancer(port, announces) {
@@ -131,10 +151,8 @@ export default ({ engine, admin, key, needs22 }) => {
 		const trusting = await startEdge(engine, key, 'trusted_proxies 127.0.0.2')
 		assert.match(await throughBalancer(new URL(trusting).port), /^1 FAIL FAIL\n.*PROXY protocol/s)
 
-		const [port, dir] = [await freePort(), newFolder()]
-		const globals = codeBlocks(...section, 'caddyfile').at(-1).replace('10.0.1.0/24', '127.0.0.2/32').replace('{', '{\nadmin off\npersist_config off')
-		fs.writeFileSync(`${dir}/Caddyfile`, `${globals}http://:${port} {\nbind 127.0.0.1\ncontember_proxy ${engine.url} {\napi_key {env.KEY}\n}\n}`)
-		await start(caddy, ['run'], { cwd: dir, env: { HOME: dir, KEY: key } }, caddyIsReady)
+		const port = await freePort()
+		await startBehindBalancer(forBalancer.replace('10.0.1.0/24', '127.0.0.2/32'), `http://:${port} {\ncontember_proxy ${engine.url} {\napi_key {env.KEY}\n}\n}`)
 		assert.match(await throughBalancer(port, true), passes)
 	})
 

@@ -19,14 +19,14 @@ import (
 // asCaddyfile completes a fragment from the manual, and makes it log to Logs.
 func asCaddyfile(block string) string {
 	const edge = "contember_proxy engine:4000 {\napi_key {file.contember.key}\n%s}\n"
-	var globals string
+	var globals, sites string
 	switch first := strings.Fields(block)[0]; first {
 	case "api.example.com":
 		return "{\nlog {\noutput test\n}\n}\n" + block
 	case "http://:9180":
 		return asCaddyfile(fmt.Sprintf(edge, "")) + block
 	case "{": // plugin_guard stands in for the firewall
-		globals = strings.ReplaceAll(strings.TrimSuffix(block[1:], "}\n"), "coraza_waf", "plugin_guard")
+		globals, sites, _ = strings.Cut(strings.ReplaceAll(block[1:], "coraza_waf", "plugin_guard"), "\n}\n")
 		if !strings.Contains(globals, "plugin_guard") {
 			block = fmt.Sprintf(edge, "")
 			break
@@ -38,7 +38,7 @@ func asCaddyfile(block string) string {
 	default:
 		block += fmt.Sprintf(edge, "")
 	}
-	return "{\nlog {\noutput test\n}\n" + globals + "\n}\napi.example.com {\n" + block + "}\n"
+	return "{\nlog {\noutput test\n}\n" + globals + "\n}\napi.example.com {\n" + block + "}\n" + sites
 }
 
 // manualsBlock returns the first Caddyfile under a heading.

@@ -96,12 +96,12 @@ export default ({ engine, admin, needs22 }) => {
 		const stepsOf = async (commands, config) => {
 			fs.writeFileSync(path.join(services.dir, 'Caddyfile'), config)
 			const { status, output } = await services.typeWithDocker(docker, commands.replace('/etc/caddy/', ''))
-			return [status, ...output.match(/^Saved|(?<=^did compose .*)\b(build|up|check)\b/gm) ?? []]
+			return [status, ...output.match(/^Saved|(?<=^did compose .*)\b(build|up|force-recreate edge|check)\b/gm) ?? []]
 		}
 		const mistyped = caddyfile.replace('flag_sessions', 'flag_session')
-		assert.deepEqual(await stepsOf(reload, caddyfile), [0, 'up'])
+		assert.deepEqual(await stepsOf(reload, caddyfile), [0, 'up', 'force-recreate edge'])
 		assert.deepEqual(await stepsOf(reload, mistyped), [1])
-		assert.deepEqual(await stepsOf(upgradeImages, caddyfile), [0, 'Saved', 'build', 'up', 'check'])
+		assert.deepEqual(await stepsOf(upgradeImages, caddyfile), [0, 'Saved', 'build', 'up', 'force-recreate edge', 'up', 'check'])
 		assert.deepEqual(await stepsOf(upgradeImages, mistyped), [1, 'Saved', 'build'])
 	})
 

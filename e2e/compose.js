@@ -5,7 +5,7 @@ import path from 'node:path'
 import { it } from 'node:test'
 import { graphql, randomIP, signIn } from './lib/api.js'
 import { composeProject, override, readCompose, Services } from './lib/compose.js'
-import { codeBlocks, firstLink, pages, withAddresses } from './lib/docs.js'
+import { codeBlocks, firstLink, pages, sectionText, withAddresses } from './lib/docs.js'
 import { newFolder, startCaddy } from './lib/edge.js'
 import { freePort, scratch, shell } from './lib/processes.js'
 
@@ -70,6 +70,13 @@ export default ({ engine, admin, needs22 }) => {
 		assert.deepEqual([published(all.services.edge), all.networks.default.enable_ipv6], [[...onIPv4, ...onIPv4.map(port => port.replace('0.0.0.0', '::'))], true])
 		assert.deepEqual([all.services.postgres, all.services.edge].map(({ volumes }) => volumes.at(-1).source), ['postgres-data-2', 'caddy-data'])
 		assert.equal(all.services.edge.secrets.length, 3)
+	})
+
+	it('leaves PostgreSQL 18 only the mount that its image takes', needsCurrentClient, async () => {
+		const [{ dir }, section] = [await composeProject(), ['docs/operations.md', 'Restore in Docker Compose']]
+		override(dir, codeBlocks(...section, 'yaml')[0].replace(/volumes: \[.*/, sectionText(...section).match(/`(volumes: !override.*?)`/)[1]))
+		const { volumes } = (await readCompose(dir)).services.postgres
+		assert.deepEqual(volumes.map(({ source, target }) => [source, target]), [['postgres-data-2', '/var/lib/postgresql']])
 	})
 
 	it('has only commands and flags that Compose knows', needsCurrentClient, async () => {

@@ -241,6 +241,13 @@ func TestCheckGoesOnWithoutAHeaderThatIsRefused(t *testing.T) {
 	wantLine(t, checkThrough(t, Shortcut(trustsBalancer), refusing(403, "CF-Connecting-IP"))["forwarded_for"], check.Fail, "X-Forwarded-For")
 	wantLine(t, checkThrough(t, behindCDN, refusing(403, headerForwardedFor))["forwarded_for"], check.Warn, "not proven.*X-Forwarded-For")
 	for _, status := range []int{429, 502} {
+		onlyForged := func(w http.ResponseWriter, r *http.Request) bool {
+			if strings.HasPrefix(r.Header.Get("CF-Connecting-IP"), "192.0.2.") {
+				return refusing(status, "CF-Connecting-IP")(w, r)
+			}
+			return refusing(403, "CF-Connecting-IP")(w, r)
+		}
+		wantLine(t, checkThrough(t, behindCDN, onlyForged)["forwarded_for"], check.Warn, "not proven.*CF-Connecting-IP")
 		wantLine(t, checkThrough(t, behindCDN, refusing(status, "CF-Connecting-IP"))["forwarded_for"], check.Warn, "not proven.*CF-Connecting-IP")
 	}
 }

@@ -1,4 +1,4 @@
-package tenant
+package check
 
 import (
 	"context"
@@ -35,7 +35,7 @@ func answerWithLoopback(conn net.Conn) {
 	_, _ = conn.Write(append(binary.BigEndian.AppendUint16(nil, uint16(len(reply))), reply...))
 }
 
-func TestACallPrefersTheIPVersionOfAnAddress(t *testing.T) {
+func TestCheckPrefersTheIPVersionOfClientIP(t *testing.T) {
 	usual := net.DefaultResolver
 	t.Cleanup(func() { net.DefaultResolver = usual })
 	net.DefaultResolver = &net.Resolver{PreferGo: true, Dial: func(context.Context, string, string) (net.Conn, error) {
@@ -60,10 +60,14 @@ func TestACallPrefersTheIPVersionOfAnAddress(t *testing.T) {
 		{"127.0.0.1", "2001:db8::5", "127.0.0.1"},
 		{"[::1]", "198.51.100.5", "::1"},
 	} {
-		api, _ := New("--edge", "http://"+c.host+":"+port, "", time.Minute)
-		api.PreferVersionOf(netip.MustParseAddr(c.own))
+		checker, err := newChecker(Options{
+			Edge: "http://" + c.host + ":" + port, Engine: "http://127.0.0.1:1", AdminToken: "token", Timeout: time.Minute, ClientIP: &c.own,
+		})
+		if err != nil {
+			t.Fatal(err)
+		}
 		var reached string
-		if err := api.Call(t.Context(), "{}", nil, nil, &reached); err != nil || reached != c.want {
+		if err := checker.edge.Call(t.Context(), "{}", nil, nil, &reached); err != nil || reached != c.want {
 			t.Errorf("%v: reached %q, %v", c, reached, err)
 		}
 	}

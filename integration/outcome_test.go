@@ -93,10 +93,10 @@ func TestAnUnchangedListIsFinalOnlyOnceTheEngineHasAnswered(t *testing.T) {
 		failedChange{unchanged, failure, others}.wantOutput(t, disableOld, 1, "^error: the key key-0 is still enabled, so run disable-key")
 	}
 	inEnginesFormat := ReplyStatus(502, `{"errors":[{"message":"The engine is unavailable"}]}`)
-	for flags, failures := range map[string][]http.HandlerFunc{"": {ReplyStatus(504, ""), inEnginesFormat, lostReply}, " --timeout 2s": {tooLate}} {
+	for flags, failures := range map[string][]http.HandlerFunc{"": {ReplyStatus(504, ""), inEnginesFormat, lostReply}, "--timeout 2s": {tooLate}} {
 		for _, failure := range failures {
-			failedChange{unchanged, failure, others}.wantOutput(t, createEdge+flags, 1, "^error: .*no new key yet, but the change may still take effect.*--like unknown")
-			failedChange{unchanged, failure, others}.wantOutput(t, disableOld+flags, 1, "^error: the key key-0 is listed as enabled, but the change may still take effect")
+			failedChange{unchanged, failure, others}.wantOutput(t, createEdge+" "+flags, 1, "^error: .*no new key yet, but the change may still take effect.*--like unknown")
+			failedChange{unchanged, failure, others}.wantOutput(t, disableOld+" "+flags, 1, "^error: the key key-0 is listed as enabled, but the change may still take effect")
 		}
 	}
 }

@@ -284,14 +284,14 @@ export default ({ modern, needs22 }) => {
 			assert.match(output, /does not exist/)
 		}
 
-		const wayBack = {}
+		let wayBack
 		for (const failing of ['up', 'exec']) {
 			const { status, output } = await services.typeWithDocker(`[ "$2" != ${failing} ] && real`, `backup=${backup}\n${restoreSteps}`)
 			assert.deepEqual([status, services.engine], [1, undefined], output)
 			assert.match(output, /not start the engine on \w+ new volume\. To return to the old data, undo/)
-			wayBack[failing] = output.split('and run: ')[1]
+			wayBack ??= output.split('and run: ')[1]
 		}
-		await services.run(`rm compose.override.yaml && ${wayBack.exec}`)
+		await services.run(`rm compose.override.yaml && ${wayBack}`)
 		await wantFilled(services)
 	})
 

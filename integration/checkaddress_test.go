@@ -70,7 +70,7 @@ func TestTheAddressThatCheckConnectsToProvesNothing(t *testing.T) {
 }
 
 func TestCheckPassesItsOwnEndOfTheConnection(t *testing.T) {
-	e := startChecked(t, Shortcut(trustsBalancer), new(fakeEngine))
+	e := startChecked(t, Shortcut(trustsBalancer))
 	listener, err := net.Listen("tcp", "127.0.0.2:0")
 	if err != nil {
 		t.Skip(err)
@@ -83,7 +83,7 @@ func TestCheckPassesItsOwnEndOfTheConnection(t *testing.T) {
 
 // On Debian, the machine's own name leads to 127.0.1.1.
 func TestLoopbackProvesNothingThroughAHostName(t *testing.T) {
-	e := startChecked(t, Shortcut(trustsBalancer), new(fakeEngine))
+	e := startChecked(t, Shortcut(trustsBalancer))
 	front := httptest.NewServer(proxyTo(e, balancer, seesClientAt("127.0.0.9")))
 	defer front.Close()
 	byName := strings.Replace(front.URL, "127.0.0.1", "localhost", 1)

@@ -44,17 +44,17 @@ func proxyTo(e *Edge, peer string, edit proxyFunc) http.HandlerFunc {
 }
 
 // startChecked starts a site before an engine, for check to run on.
-func startChecked(t *testing.T, site string, engine *fakeEngine) *Edge {
+func startChecked(t *testing.T, site string) *Edge {
 	t.Setenv("CONTEMBER_ADMIN_TOKEN", adminToken)
 	e := StartSite(t, site)
-	e.AnswerWith(engine.ServeHTTP)
+	e.AnswerWith(new(fakeEngine).ServeHTTP)
 	return e
 }
 
 // checkThrough runs check on a site, through a proxy at the address balancer unless edit is nil. It returns the lines by their names.
 func checkThrough(t *testing.T, site string, edit proxyFunc, flags ...string) map[string]check.Result {
 	t.Helper()
-	e := startChecked(t, site, new(fakeEngine))
+	e := startChecked(t, site)
 	if edit == nil {
 		return checkLines(t, "http://"+e.Addr, e.Upstream.URL, flags...)
 	}
@@ -103,6 +103,14 @@ func appends(_ http.ResponseWriter, r *http.Request) bool {
 	return true
 }
 
+// setsIfNone is a proxy that keeps a client's own value of a header.
+func setsIfNone(name, address string) proxyFunc {
+	return func(_ http.ResponseWriter, r *http.Request) bool {
+		r.Header.Set(name, cmp.Or(r.Header.Get(name), address))
+		return true
+	}
+}
+
 const trustsBalancer = WithKey + "trusted_proxies " + balancer + "\n"
 
 func TestCheckFailsForEachHeaderThatAProxyPassesOn(t *testing.T) {
@@ -130,9 +138,7 @@ func TestCheckFailsForEachHeaderThatAProxyPassesOn(t *testing.T) {
 }
 
 func TestCheckFailsWheneverAForgedAddressIsRecorded(t *testing.T) {
-	ifNone := func(w http.ResponseWriter, r *http.Request) bool {
-		return r.Header[headerForwardedFor] != nil || appends(w, r)
-	}
+	ifNone := setsIfNone(headerForwardedFor, "127.0.0.1")
 	believesAnybody := func(_ http.ResponseWriter, r *http.Request) bool {
 		first, _, _ := strings.Cut(r.Header.Get(headerForwardedFor), ",")
 		r.Header.Set(headerForwardedFor, cmp.Or(first, peerOf(r)))
@@ -172,10 +178,7 @@ func TestCheckFailsWheneverAForgedAddressIsRecorded(t *testing.T) {
 
 func TestCheckForgesTheOperatorsOwnHeader(t *testing.T) {
 	site := Shortcut(trustsBalancer + "client_ip_header X-Client")
-	ifNone := func(_ http.ResponseWriter, r *http.Request) bool {
-		r.Header.Set("X-Client", cmp.Or(r.Header.Get("X-Client"), PublicPeer))
-		return true
-	}
+	ifNone := setsIfNone("X-Client", PublicPeer)
 	const usual = "X-Forwarded-For, X-Real-IP, .*, Fastly-Client-IP"
 	wantLine(t, checkThrough(t, site, ifNone)["forwarded_for"], check.Pass, "forged in "+usual+"; to try another header, give --forge")
 	lines := checkThrough(t, site, ifNone, "--forge", "x-client", "--forge", "X-Other")
@@ -268,10 +271,7 @@ func TestAnAllowlistIsNoCDNWhateverAddressCheckHas(t *testing.T) {
 	for client, flags := range map[string][]string{PublicPeer: nil, "2001:db8:1:2::7": {"--client-ip", "2001:db8:1:2::7"}} {
 		site := clientBlock("trusted_proxies "+balancer+"\nclient_ip_header Fastly-Client-IP") +
 			"@outside not client_ip " + client + "\nrespond @outside 403\n" + Shortcut(WithKey+"ipv6_prefix 64")
-		ifNone := func(_ http.ResponseWriter, r *http.Request) bool {
-			r.Header.Set("Fastly-Client-IP", cmp.Or(r.Header.Get("Fastly-Client-IP"), client))
-			return true
-		}
+		ifNone := setsIfNone("Fastly-Client-IP", client)
 		wantLine(t, checkThrough(t, site, ifNone, flags...)["forwarded_for"], check.Warn, "not proven.*Fastly-Client-IP")
 	}
 }

@@ -60,12 +60,15 @@ func (c *checker) checkForwardedFor(ctx context.Context, entry auditEntry, accep
 // isRefusedByCDN reports whether a header is refused whatever it claims. An allowlist that
 // has believed a forgery refuses it too, but not an address that it has let through.
 func (c *checker) isRefusedByCDN(ctx context.Context, f forgery, entry auditEntry) bool {
+	if !f.isCDNs {
+		return false
+	}
 	claims := []string{f.address, entry.IPAddress}
 	if c.clientIP.IsValid() { // under ipv6_prefix, the entry has only its network
 		claims = append(claims, c.clientIP.String())
 	}
 	for _, address := range claims {
-		if !f.isCDNs || !tenant.IsRefused(c.try(ctx, f.claiming(address))) {
+		if !tenant.IsRefused(c.try(ctx, f.claiming(address))) {
 			return false
 		}
 	}

@@ -48,10 +48,12 @@ func IsRefused(err error) bool {
 
 // MayStillRun reports whether the engine may be at work on a call that has failed. Neither a timeout nor
 // a gateway's error stops it, so only a refusal or an error of its own shows that it has finished.
-func MayStillRun(err error) bool {
-	failure, isServers := errors.AsType[*serverError](err)
-	isEngines := isServers && failure.status <= http.StatusInternalServerError
-	return !isEngines && !IsRefused(err)
+func MayStillRun(err error) bool { return !isEnginesFailure(err) && !IsRefused(err) }
+
+// isEnginesFailure tells an error of the engine's own from one that a gateway has written in its format.
+func isEnginesFailure(err error) bool {
+	failure, ok := errors.AsType[*serverError](err)
+	return ok && failure.status <= http.StatusInternalServerError
 }
 
 // RemedyOr is Remedy for any error of Call. It returns ifRefused for a Refusal.
@@ -65,7 +67,6 @@ func (api *API) RemedyOr(ifRefused string, err error) string {
 // Remedy says what to do about an error of Call that is no Refusal.
 func (api *API) Remedy(err error) string {
 	reply, _ := errors.AsType[*unexpectedReply](err)
-	failure, _ := errors.AsType[*serverError](err)
 	timeout, _ := errors.AsType[net.Error](err)
 	dial, _ := errors.AsType[*net.OpError](err)
 	var remedy string
@@ -84,9 +85,9 @@ func (api *API) Remedy(err error) string {
 		remedy = "Nothing answered in time. Look for a firewall on the way to FLAG, or raise --timeout."
 	case dial != nil && dial.Op == "dial":
 		remedy = "Nothing accepts connections there. Start the server, or correct the host and port in FLAG."
-	case failure != nil && failure.status <= http.StatusInternalServerError:
+	case isEnginesFailure(err):
 		remedy = "The engine itself has failed, often because of its database. Its log has the cause."
-	case failure != nil, reply != nil && reply.status >= http.StatusInternalServerError:
+	case is[*serverError](err), reply != nil && reply.status >= http.StatusInternalServerError:
 		remedy = "The server at FLAG is up, but the engine behind it is down or out of its reach. See its log, and its upstream's address."
 	case reply == nil:
 		remedy = "The connection broke. See the log of the server at FLAG."

@@ -155,7 +155,7 @@ export default ({ modern, needs22 }) => {
 		const settings = fs.readFileSync(path.join(services.dir, '.env'), 'utf8')
 		services.editSettings(text => text.replace(/^POSTGRES_PASSWORD=.*/m, 'POSTGRES_PASSWORD=newer'))
 		for (const file of files) {
-			assert.match(await services.restore(file), /^Restored the databases blog, contember, my-shop\. /m)
+			assert.match(await services.restore(file), /^[^\n]* is a whole dump[^\n]*\nRestored the databases blog, contember, my-shop\. /)
 			await wantFilled(services)
 		}
 		await services.restore(oneDatabase, restoreSteps.replace(`${checkBackup.trim()} && `, '').replace('./restore "$backup"', () => loadOneDatabase.trim()))

@@ -197,7 +197,8 @@ func TestCheck(t *testing.T) {
 		"wrong key":      {Proxied("api_key wrong"), &fakeEngine{}, "fail key", "was not found"},
 		"no key":         {Proxied(""), &fakeEngine{}, "fail key", "adds no backend key"},
 		"no login role":  {good, &fakeEngine{noLogin: true}, "warn audit_entry", "do not widen it"},
-		"rate limited":   {good, &fakeEngine{rateLimited: true}, "fail audit_entry", "takes a proxy in front for the client (see trusted_proxies, client_ip_header and trusted_hops), or the key lacks"},
+		"rate limited":   {good, &fakeEngine{rateLimited: true}, "fail audit_entry", "rate limited"},
+		"a shared limit": {good, &fakeEngine{rateLimited: true}, "fail audit_entry", "takes a proxy in front for the client (see trusted_proxies, client_ip_header and trusted_hops), or the key lacks"},
 		"another engine": {good, &fakeEngine{losesEntry: true}, "fail audit_entry", "engine behind --edge"},
 		"not an edge":    {"respond hello", &fakeEngine{}, "fail edge", "not as a Tenant API"},
 		"no stripping":   {stock(""), &fakeEngine{}, "fail forged_headers, fail user_agent, fail addresses, warn edge_address, fail sealing", "forged X-Contember-Client-"},
@@ -222,6 +223,9 @@ func TestCheck(t *testing.T) {
 			var report check.Report
 			if err := json.Unmarshal([]byte(out), &report); err != nil {
 				t.Fatal(err)
+			}
+			if name == "good" && (report.ClientIP != PublicPeer || report.ForwarderIP != "10.9.9.9") {
+				t.Errorf("got the client %q and the forwarder %q", report.ClientIP, report.ForwarderIP)
 			}
 			var got []string
 			for _, result := range report.Checks {

@@ -55,12 +55,19 @@ func startChecked(t *testing.T, site string) *Edge {
 func checkThrough(t *testing.T, site string, edit proxyFunc, flags ...string) map[string]check.Result {
 	t.Helper()
 	e := startChecked(t, site)
-	if edit == nil {
-		return checkLines(t, "http://"+e.Addr, e.Upstream.URL, flags...)
+	edge := "http://" + e.Addr
+	if edit != nil {
+		front := httptest.NewServer(proxyTo(e, balancer, edit))
+		defer front.Close()
+		edge = front.URL
 	}
-	front := httptest.NewServer(proxyTo(e, balancer, edit))
-	defer front.Close()
-	return checkLines(t, front.URL, e.Upstream.URL, flags...)
+	lines := checkLines(t, edge, e.Upstream.URL, flags...)
+	for name, hasCause := range map[string]bool{"addresses": slices.Contains(flags, "--client-ip"), "sealing": strings.Contains(site, "sessions plain")} {
+		if lines[name].Status == check.Fail && !hasCause {
+			t.Errorf("got %v", lines[name])
+		}
+	}
+	return lines
 }
 
 // checkLines runs check, whose exit status must follow from its lines.
@@ -256,7 +263,7 @@ func TestCheckGoesOnWithoutAHeaderThatIsRefused(t *testing.T) {
 }
 
 func TestCheckDoesNotTakeAnAllowlistThatBelievesAForgeryForACDN(t *testing.T) {
-	for name, allowed := range map[string]string{"X-Forwarded-For": balancer, "CF-Connecting-IP": balancer} {
+	for name, allowed := range map[string]string{"X-Forwarded-For": balancer, "CF-Connecting-IP": balancer + " 127.0.0.1", "True-Client-IP": balancer} {
 		site := func(allowed string) string {
 			return clientBlock("trusted_proxies "+balancer+"\nclient_ip_header "+name) + "@outside not client_ip " + allowed + "\nrespond @outside 403\n" + Shortcut(WithKey)
 		}

@@ -15,6 +15,7 @@ import { startEdge } from './lib/edge.js'
 import { findEngine } from './lib/engine.js'
 import { stopAll } from './lib/processes.js'
 import operationTests from './operations.js'
+import portTests from './ports.js'
 import proxyTests from './proxies.js'
 import sessionTests from './sessions.js'
 import standbyTests from './standby.js'
@@ -30,6 +31,7 @@ const needs22 = { skip: !modern && 'the engine is older than 2.2: it has no trus
 const context = { engine, admin, modern, key, edge, needs22 }
 
 after(stopAll)
+describe("the suite's ports", portTests)
 describe('sessions', () => sessionTests(context))
 describe('other ways to sign in', () => journeyTests(context))
 describe('a cache in front', () => cacheTests(context))

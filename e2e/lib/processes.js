@@ -1,4 +1,5 @@
 import { execFile, spawn } from 'node:child_process'
+import { randomInt } from 'node:crypto'
 import { once } from 'node:events'
 import net from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -13,10 +14,23 @@ for (const signal of ['SIGINT', 'SIGTERM']) {
 	process.on(signal, () => stopAll().finally(() => process.exit(1)))
 }
 
+// The kernel hands out the ports from 32768 up, to any listener or connection, so one of those may be gone before it is used.
+const firstPort = 20000
+const portCount = 12000
+let portIndex = randomInt(portCount) // two runs at once start at different ports
+
+/** Returns a port on which nothing listens, and another one each time. */
 export async function freePort() {
-	const server = net.createServer().listen(0, '127.0.0.1')
-	await once(server, 'listening')
-	const { port } = server.address()
+	const port = firstPort + portIndex++ % portCount
+	const server = net.createServer().listen(port, '127.0.0.1')
+	try {
+		await once(server, 'listening')
+	} catch (error) {
+		if (error.code === 'EADDRINUSE') {
+			return freePort()
+		}
+		throw error
+	}
 	await once(server.close(), 'close')
 	return port
 }
